@@ -18,11 +18,13 @@ mod kernel;
 #[doc(hidden)]
 pub mod lab;
 mod monitor;
+mod plan;
 mod probe;
 mod report;
 mod rib;
 mod sim;
 mod steer;
+mod svg;
 mod sys;
 #[cfg(test)]
 mod testing;
@@ -36,6 +38,7 @@ pub mod internals {
     pub use crate::config::{Load, Objective};
     pub use crate::control::Random;
     pub use crate::control::load::{Balancer, Demand, LinkLoad, Utilization};
+    pub use crate::plan::offers::internals as offers;
     pub use crate::traffic::flows::{Collector, Counters, Flow};
     pub use crate::units::{BitRate, LinkId, Share, Time};
 }

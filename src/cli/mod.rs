@@ -7,6 +7,7 @@ mod doctor;
 mod explain;
 mod manuals;
 mod orders;
+mod plan;
 mod replay;
 mod report;
 mod router_config;
@@ -69,6 +70,9 @@ enum Command {
     Replay(replay::Options),
     /// Run a scenario in virtual time
     Simulate(simulate::Options),
+    /// Plan offline; changes nothing in the network
+    #[command(subcommand)]
+    Plan(plan::Plan),
 }
 
 #[derive(Args)]
@@ -132,6 +136,7 @@ pub fn main() -> ExitCode {
         Command::Demo(options) => demo::run(&options),
         Command::Replay(options) => replay::run(&file, &options),
         Command::Simulate(options) => simulate::run(&options),
+        Command::Plan(plan) => plan::run(&file, plan),
     };
     outcome.map_or_else(
         |error| {

@@ -3,18 +3,7 @@
 use plotters::prelude::*;
 
 use super::results::{Results, distinct};
-
-/// Okabe and Ito's colours, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 8] = [
-    RGBColor(153, 153, 153),
-    RGBColor(0, 114, 178),
-    RGBColor(230, 159, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(213, 94, 0),
-    RGBColor(204, 121, 167),
-    RGBColor(86, 180, 233),
-    RGBColor(240, 228, 66),
-];
+use crate::svg::{self, COLOURS};
 
 /// One figure as a group of bars for each case, with confidence intervals.
 pub fn bars(results: &Results, figure: &str) -> anyhow::Result<String> {
@@ -23,10 +12,7 @@ pub fn bars(results: &Results, figure: &str) -> anyhow::Result<String> {
     let spreads = results.rows.iter().filter_map(|row| row.figures.get(figure));
     let (bottom, top) =
         spreads.fold((0.0, 1e-3), |(low, high), spread| (spread.mean.min(low), (spread.mean + spread.ci95).max(high)));
-    let mut svg = String::new();
-    {
-        let canvas = SVGBackend::with_string(&mut svg, (960, 440)).into_drawing_area();
-        canvas.fill(&WHITE)?;
+    svg::draw((960, 440), |canvas| {
         let (plot, legend) = canvas.titled(&results.title, ("sans-serif", 22))?.split_horizontally(730);
         let mut chart = ChartBuilder::on(&plot)
             .margin(12)
@@ -69,7 +55,6 @@ pub fn bars(results: &Results, figure: &str) -> anyhow::Result<String> {
             legend.draw(&Rectangle::new([(0, y), (14, y + 14)], colour.filled()))?;
             legend.draw(&Text::new(variant.as_str(), (22, y + 2), font))?;
         }
-        canvas.present()?;
-    }
-    Ok(svg)
+        Ok(())
+    })
 }

@@ -9,6 +9,7 @@ mod hardships;
 mod monitoring;
 mod operating;
 mod orders;
+mod planning;
 mod probing;
 mod routers;
 mod sites;

@@ -1,0 +1,3 @@
+//! The search for paths across ASes, beside brute force.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The network behind the edge: link weights and backup capacity.
