@@ -1,0 +1,31 @@
+//! Word of long work, on standard error: one line that changes on a terminal, and a few in a log.
+
+use std::cell::Cell;
+use std::fmt::Arguments;
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use crate::plan::network::Progress;
+
+/// Work that ends sooner says nothing.
+const QUIET: Duration = Duration::from_secs(1);
+const ON_TERMINAL: Duration = Duration::from_millis(200);
+const IN_LOG: Duration = Duration::from_secs(5);
+const ERASE_LINE: &str = "\r\x1b[K";
+
+pub fn showing<T>(work: impl FnOnce(Progress<'_>) -> T) -> T {
+    let (start, is_watched) = (Instant::now(), io::stderr().is_terminal());
+    let due = Cell::new(QUIET);
+    let (before, after, pause) = if is_watched { (ERASE_LINE, "", ON_TERMINAL) } else { ("", "\n", IN_LOG) };
+    let outcome = work(&|state: Arguments<'_>| {
+        let elapsed = start.elapsed();
+        if elapsed >= due.get() {
+            due.set(elapsed + pause);
+            let _ = write!(io::stderr(), "{before}{} s: {state}{after}", elapsed.as_secs());
+        }
+    });
+    if due.get() > QUIET {
+        let _ = write!(io::stderr(), "{before}");
+    }
+    outcome
+}
