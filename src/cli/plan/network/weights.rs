@@ -15,6 +15,7 @@ use crate::plan::network::report::weights::{Reweighting, State};
 use crate::plan::network::routing::Routing;
 use crate::plan::network::weights::{self, Ending, Settings};
 
+const USUAL_TIME_LIMIT: Duration = Duration::from_secs(28);
 /// The lower bound may take one part in so many of the time.
 const BOUND_PARTS: u32 = 4;
 
@@ -31,10 +32,10 @@ pub struct Options {
     objective: Objective,
     #[command(flatten)]
     exits: ExitImportance,
-    /// Stop after this long, such as 30s or 5min
-    #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = time_limit)]
-    time_limit: Duration,
-    /// Stop after this many moves, which gives the same result on any machine
+    /// Search for up to this long, such as 5min [default: a fixed amount of work, and 28s at most]
+    #[arg(long, value_name = "DURATION", value_parser = time_limit)]
+    time_limit: Option<Duration>,
+    /// Stop after this many moves, if the time lasts
     #[arg(long, value_name = "N")]
     max_moves: Option<u64>,
     /// Change no more weights than this; each direction of a link counts
@@ -69,16 +70,19 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let ((case, file), goal) = (options.files.read(options.output.as_deref())?, options.exits.goal(options.objective));
     let before = Routing::new(&case, &case.graph.weights());
     let frozen = options.bgp_blind.then(|| before.frozen()).transpose()?;
+    // By default it is work and not the clock that ends the search, so that a second run gives the same.
+    let usual_moves = options.time_limit.is_none().then(|| weights::usual_moves(&case));
+    let time_limit = options.time_limit.unwrap_or(USUAL_TIME_LIMIT);
     let (bounds, found) = progress::showing(|progress| {
-        let bounds = optimum::bounds(&case, goal, Some(start + options.time_limit / BOUND_PARTS), progress);
+        let bounds = optimum::bounds(&case, goal, Some(start + time_limit / BOUND_PARTS), progress);
         let settings = Settings {
             goal,
             deflection_penalty: options.deflection_penalty,
             allow_same_as: options.allow_same_as_deflections,
             max_changes: options.max_changes.unwrap_or(usize::MAX),
             max_weight: options.max_weight,
-            max_moves: options.max_moves.unwrap_or(u64::MAX),
-            deadline: start + options.time_limit,
+            max_moves: options.max_moves.or(usual_moves).unwrap_or(u64::MAX),
+            deadline: start + time_limit,
             seed: options.files.seed,
             // A bound that the clock has shaped must not steer the search, nor one for other traffic.
             floor: bounds.filter(|bounds| !bounds.cut_short && frozen.is_none()).map_or(0.0, |bounds| bounds.lower),

@@ -27,7 +27,7 @@ impl Flow {
         for &(node, rate) in sources {
             waiting[node] += rate;
         }
-        let (mut loads, mut hops) = (Vec::with_capacity(2 * sources.len()), Hops::new());
+        let (mut loads, mut hops) = (Vec::with_capacity(3 * sources.len() / 2), Hops::new());
         for node in order {
             if waiting[node] == 0.0 {
                 continue;

@@ -76,7 +76,7 @@ impl<'a> Forwarding<'a> {
                 if borders[border] == node {
                     hops[node].extend(bits(own[border]).map(|place| exits[place]));
                 } else {
-                    hops[node].extend(trees[borders[border]].next_hops(graph, lengths, node));
+                    trees[borders[border]].add_next_hops(graph, lengths, node, &mut hops[node]);
                 }
             }
             // A next hop toward two exits counts once (6.3).

@@ -131,16 +131,18 @@ impl Tree {
         self.is_reached_from(from).then(|| edges.collect())
     }
 
-    /// The edges to other routers that start a shortest path from `node`.
-    pub fn next_hops(&self, graph: &Graph, lengths: &[f64], node: NodeId) -> impl Iterator<Item = EdgeId> {
-        let shortest = move |&&(edge, to): &&(EdgeId, NodeId)| {
-            self.is_shortest(node, lengths[edge] + self.distances[to]) && self.ranks[to] < self.ranks[node]
-        };
-        graph.outgoing(node).iter().filter(shortest).map(|(edge, _)| *edge)
+    /// Adds the edges to other routers that start a shortest path from `node`.
+    #[inline]
+    pub fn add_next_hops(&self, graph: &Graph, lengths: &[f64], node: NodeId, hops: &mut Hops) {
+        for &(edge, to) in graph.outgoing(node) {
+            if self.is_shortest(node, lengths[edge] + self.distances[to]) && self.ranks[to] < self.ranks[node] {
+                hops.push(edge);
+            }
+        }
     }
 
     fn is_shortest(&self, node: NodeId, distance: f64) -> bool {
-        distance.is_finite() && distance <= self.distances[node] * (1.0 + ROUNDING)
+        distance <= self.distances[node] * (1.0 + ROUNDING) && distance.is_finite()
     }
 
     /// Whether another length of the edge between these nodes could change a distance or a next hop.
@@ -155,9 +157,12 @@ impl Tree {
             Target::Exits(exits) => (None, exits),
         };
         Flow::spread(graph, sources, end, self.order.iter().rev().copied(), |node, hops: &mut Hops| {
-            hops.extend(self.next_hops(graph, lengths, node));
-            let here = |exit: &EdgeId| graph.edges[*exit].from == node && self.is_shortest(node, lengths[*exit]);
-            hops.extend(exits.iter().copied().filter(here));
+            self.add_next_hops(graph, lengths, node, hops);
+            for &exit in exits {
+                if graph.edges[exit].from == node && self.is_shortest(node, lengths[exit]) {
+                    hops.push(exit);
+                }
+            }
         })
     }
 }

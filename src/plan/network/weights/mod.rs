@@ -34,6 +34,9 @@ const PATIENCE: usize = 12;
 /// score and still be taken about one time in three. Each cools to a fixed part of its start.
 const HEATS: [f64; 3] = [0.0003, 0.003, 0.02];
 const COOLING: f64 = 0.02;
+/// Moves times targets times edges. BGP makes an aggregate as much work as several destinations.
+const USUAL_WORK: usize = 800_000_000;
+const AGGREGATE_WORK: usize = 6;
 /// The share of the time that is kept for taking back needless changes.
 const TIDYING: f64 = 0.08;
 
@@ -68,6 +71,12 @@ pub struct Found {
     pub weights: Vec<Weight>,
     pub moves: u64,
     pub ending: Ending,
+}
+
+/// A number of moves that takes seconds, whatever the size of the network.
+pub fn usual_moves(case: &Case) -> u64 {
+    let targets = case.by_destination().len() + AGGREGATE_WORK * case.aggregates.len();
+    (USUAL_WORK / (targets * case.graph.edges.len()).max(1)) as u64
 }
 
 pub fn search(case: &Case, settings: Settings, progress: Progress<'_>) -> Found {
