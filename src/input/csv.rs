@@ -31,6 +31,11 @@ pub struct CsvReader<const N: usize> {
     ends: Vec<usize>,
     /// The file's decimal mark, and the line that first showed it.
     decimal_mark: Option<(char, u64)>,
+    /// A number has shown that the mark does not part thousands.
+    mark_is_certain: bool,
+    /// The first number whose mark, beside this delimiter, more likely does.
+    doubt: Option<anyhow::Error>,
+    is_failed_formula: fn(&str) -> bool,
 }
 
 /// Headings match whatever their case, spacing and punctuation: "RTT (ms)" is `rtt_ms`.
@@ -40,6 +45,27 @@ fn simplified(heading: &str) -> String {
 
 impl<const N: usize> CsvReader<N> {
     pub fn new(name: &str, source: impl Read + 'static, headings: [&'static str; N]) -> anyhow::Result<Self> {
+        Self::open(name, source, headings, simplified)
+    }
+
+    /// For a table that people keep in a spreadsheet. A heading may name a unit of their choice, as
+    /// "Delay (ms)" does, and a row that starts with a failed formula's "#N/A" is no comment.
+    pub fn from_spreadsheet(
+        name: &str,
+        source: impl Read + 'static,
+        headings: [&'static str; N],
+    ) -> anyhow::Result<Self> {
+        let without_unit = |heading: &str| simplified(heading.split(['(', '[']).next().unwrap_or_default());
+        let is_failure = |cell: &str| cell == "#N/A" || cell.ends_with(['!', '?']) && !cell.contains(' ');
+        Ok(Self { is_failed_formula: is_failure, ..Self::open(name, source, headings, without_unit)? })
+    }
+
+    fn open(
+        name: &str,
+        source: impl Read + 'static,
+        headings: [&'static str; N],
+        simplify: fn(&str) -> String,
+    ) -> anyhow::Result<Self> {
         let mut reader = Self {
             name: name.to_owned(),
             source: Box::new(BufReader::new(text::decode(source).with_context(|| format!("cannot read {name}"))?)),
@@ -55,18 +81,21 @@ impl<const N: usize> CsvReader<N> {
             fields: vec![0; MAX_LINE_BYTES + 1],
             ends: Vec::new(),
             decimal_mark: None,
+            mark_is_certain: false,
+            doubt: None,
+            is_failed_formula: |_| false,
         };
-        reader.find_header()?;
+        reader.find_header(simplify)?;
         Ok(reader)
     }
 
-    fn find_header(&mut self) -> anyhow::Result<()> {
+    fn find_header(&mut self, simplify: fn(&str) -> String) -> anyhow::Result<()> {
         let mut nearest: Option<(usize, anyhow::Error)> = None;
         while self.preamble.len() < MAX_PREAMBLE_LINES && self.read_line()? {
             for delimiter in *b",;\t|" {
                 (self.delimiter, self.splitter) = (delimiter, ReaderBuilder::new().delimiter(delimiter).build());
                 self.split();
-                let found: Vec<String> = (0..self.ends.len()).map(|column| simplified(self.field(column))).collect();
+                let found: Vec<String> = (0..self.ends.len()).map(|column| simplify(self.field(column))).collect();
                 let places =
                     self.headings.map(|wanted| found.iter().position(|heading| *heading == simplified(wanted)));
                 let Some(missing) = places.iter().position(Option::is_none) else {
@@ -145,7 +174,7 @@ impl<const N: usize> CsvReader<N> {
             self.split();
             let count = self.ends.len();
             let used = (0..count).rfind(|column| !self.field(*column).is_empty()).map_or(0, |last| last + 1);
-            if used == 0 || self.field(0).starts_with('#') {
+            if used == 0 || self.field(0).starts_with('#') && !(self.is_failed_formula)(self.field(0)) {
                 continue;
             }
             if used > self.width || self.columns.iter().any(|column| *column >= count) {
@@ -199,9 +228,20 @@ impl<const N: usize> CsvReader<N> {
             )),
             _ => {
                 self.decimal_mark.get_or_insert((mark, self.number));
+                self.mark_is_certain |= !like_thousands;
+                if like_thousands && self.doubt.is_none() && (mark == ',') != (self.delimiter == b';') {
+                    let complaint = "could have a thousands separator; write it without, or with one more decimal";
+                    self.doubt = Some(self.invalid(heading, complaint));
+                }
                 Ok(Some(number))
             }
         }
+    }
+
+    /// After the last row, for files whose numbers run into thousands: fails if "1.000" among
+    /// semicolons, or "1,000" among tabs, was taken for 1 and no other number bore that out.
+    pub fn rule_out_thousands(self) -> anyhow::Result<()> {
+        self.doubt.filter(|_| !self.mark_is_certain).map_or(Ok(()), Err)
     }
 }
 
