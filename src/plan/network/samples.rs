@@ -17,7 +17,11 @@ pub fn source(name: &str, text: &str) -> Source {
 }
 
 pub fn read(graph: &str, demands: &str, sites: &[&str]) -> Result<Case, String> {
-    let sites: Vec<_> = sites.iter().map(|site| Document::from_bytes("site.toml", site.as_bytes()).unwrap()).collect();
+    let sites: Vec<_> = sites
+        .iter()
+        .filter(|site| !site.is_empty())
+        .map(|site| Document::from_bytes("site.toml", site.as_bytes()).unwrap())
+        .collect();
     let read = input::read(&source("net.graph", graph), Some(&source("net.demands", demands)), &sites, 1.0);
     read.map(|(case, _)| case).map_err(|error| format!("{error:#}"))
 }

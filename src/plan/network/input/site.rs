@@ -66,6 +66,9 @@ impl<'a> Site<'a> {
             );
         }
         let table = file.section(&["version", "exit", "prefix", "ibgp", "priority"])?;
+        if ["exit", "prefix", "ibgp", "priority"].iter().all(|key| table.get(key).is_none()) {
+            return Err(file.problem("the site file says nothing", "export it again, or leave it out"));
+        }
         let all = |key| table.get(key).map_or_else(Vec::new, Value::items);
         all("exit").into_iter().try_for_each(|exit| self.add_exit(exit))?;
         let mut seen = HashSet::new();

@@ -46,6 +46,7 @@ fn bad_lines_are_named_with_their_value() {
         ("[ibgp]\n", "[ibgp]\nrouter-ids = { a = '1.1.1.1' }\n", "`router-ids` lacks b"),
         ("reflector = [{ node = 'a', clients = ['b'] }]", "sessions = [['a', 'b']]", "has no effect"),
         ("['one']", "['three']", "is an unknown demand"),
+        (SITE, "\n", "site.toml:1:1: the site file says nothing"),
         ("level = 1", "level = 8", "out of range"),
     ] {
         let [graph, demands, site] = [GRAPH, DEMANDS, SITE].map(|text| text.replace(old, new));
