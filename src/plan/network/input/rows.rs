@@ -55,7 +55,8 @@ impl<'a> Rows<'a> {
         let count = count.parse().ok().filter(|count| *count <= limit).ok_or_else(|| {
             head.error(format!("the count `{}` is not a whole number from 0 to {limit}", excerpt(count)))
         })?;
-        let is_heading = |row: &Row<'_>| row.words().all(|word| word.starts_with(char::is_alphabetic));
+        // The format leaves the wording of this line free, and every row ends in a number.
+        let is_heading = |row: &Row<'_>| row.words().last().is_some_and(|word| word.parse::<f64>().is_err());
         if let Some(row) = self.rest.next_if(|row| row.title().is_none() && is_heading(row)) {
             // Other words for the same columns are harmless, but the same words in another order are not.
             let moved = |(place, word): (usize, &str)| {

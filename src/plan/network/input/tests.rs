@@ -61,7 +61,7 @@ fn other_spellings_of_a_file_read_alike() {
     for graph in [
         format!("\u{feff}# drawn in May\n{}\n\n", GRAPH.replace('\n', " \r\n")),
         GRAPH.replace(' ', "\t").replace("\n\n", "\n").to_lowercase(),
-        GRAPH.replace("label x y\n", "").replace("dest weight bw", "dst metric capacity"),
+        GRAPH.replace("label x y\n", "").replace("dest weight bw", "dst metric (kbit/s)"),
         GRAPH.replace("bc 1 2 30 2.5", "bc b c 30.0 25e-1"),
     ] {
         assert_eq!(read(&graph, DEMANDS, &[SITE]).as_ref(), Ok(&plain), "{graph}");
