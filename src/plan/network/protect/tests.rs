@@ -138,3 +138,14 @@ fn shortest_path_gives_way_where_it_would_block_every_backup() {
     let paths = protection.requests[0].outcome.as_ref().unwrap();
     assert_eq!((case.graph.labels(paths.primary.clone()).join(" "), paths.exposed.len()), ("s-a a-t".to_owned(), 0));
 }
+
+#[test]
+fn over_many_networks_the_schemes_rank_as_in_table_9_6() {
+    let cases: Vec<_> = (0..50).map(|seed| random(seed, Bgp::None)).collect();
+    let means = SCHEMES.map(|(repair, sharing)| {
+        let settings = Settings { repair, sharing, ignore_capacity: true, seed: 1 };
+        cases.iter().map(|case| plan(case, settings, &|_| ()).oversubscription()).sum::<f64>() / cases.len() as f64
+    });
+    println!("mean oversubscription: {means:.3?}");
+    assert!(means.is_sorted_by(|more, less| more > less), "{means:?}");
+}
