@@ -1,5 +1,6 @@
 //! What `fuzz/` calls: an entry point and a few sound inputs for each parser that reads the network.
 
+mod cooperation;
 // The unit tests' writer of datagrams, of which the seeds need only a part.
 #[allow(dead_code)]
 #[path = "traffic/flows/tests/export.rs"]
@@ -37,6 +38,10 @@ pub const TARGETS: &[Target] = &[
     Target { name: "bmp", run: bmp, seeds: bmp_seeds },
     Target { name: "probe", run: probe, seeds: probe_seeds },
     Target { name: "flows", run: flows, seeds: flow_seeds },
+    Target { name: "stamp", run: cooperation::stamp, seeds: cooperation::stamp_seeds },
+    Target { name: "session", run: cooperation::session, seeds: cooperation::session_seeds },
+    Target { name: "sites", run: cooperation::sites, seeds: cooperation::site_seeds },
+    Target { name: "coop", run: cooperation::coop, seeds: cooperation::coop_seeds },
 ];
 
 /// Parts one input into several. Unlike a length, it stays right when a mutation inserts bytes.

@@ -4,10 +4,12 @@
 //! `docs/architecture.md` describes the modules.
 
 mod bgp;
+mod channel;
 mod cli;
 mod clock;
 mod config;
 mod control;
+mod coop;
 mod daemon;
 mod doctor;
 #[cfg(fuzzing)]
@@ -18,6 +20,7 @@ mod kernel;
 #[doc(hidden)]
 pub mod lab;
 mod monitor;
+mod peer;
 mod plan;
 mod probe;
 mod report;

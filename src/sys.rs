@@ -87,6 +87,17 @@ pub fn streamline_icmp_sender(socket: &impl AsFd) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_PROBE)
 }
 
+/// The wall clock's estimated error, if the kernel holds it to be synchronised.
+pub fn clock_error() -> Option<std::time::Duration> {
+    // SAFETY: a `timex` is plain integers. With no mode set, `adjtimex` only fills it in.
+    let (state, clock) = unsafe {
+        let mut clock: libc::timex = std::mem::zeroed();
+        (libc::adjtimex(&mut clock), clock)
+    };
+    let micros = clock.esterror.try_into().ok().filter(|_| state >= 0 && state != libc::TIME_ERROR)?;
+    Some(std::time::Duration::from_micros(micros))
+}
+
 fn set_option<T>(socket: &impl AsFd, level: libc::c_int, name: libc::c_int, value: &T) -> io::Result<()> {
     let (fd, size) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the kernel reads `size` bytes from a live value of that size.

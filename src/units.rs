@@ -80,6 +80,16 @@ impl fmt::Display for Share {
     }
 }
 
+/// What a provider asks for a flow, from 0 to 1. It stands for how full an exit is, not for money.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Price(pub f64);
+
+impl fmt::Display for Price {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.2}", self.0)
+    }
+}
+
 /// Bits a second.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, serde::Serialize, serde::Deserialize)]
 pub struct BitRate(pub f64);

@@ -1,6 +1,6 @@
 //! `routepilot check`.
 
-use std::fmt;
+use std::{fmt, io};
 
 use serde::Serialize;
 
@@ -24,7 +24,9 @@ struct Summary {
 pub fn run(file: &ConfigFile, format: Format) -> anyhow::Result<()> {
     let config = file.load()?;
     let rate = |d: &crate::config::Destination| {
-        config.links_for(d.prefix).iter().count() as f64 / d.policy.mean_gap().as_secs_f64()
+        let policies = d.classes.iter().map(|class| &class.policy).chain([&d.policy]);
+        let on_each_link: f64 = policies.map(|policy| policy.mean_gap().as_secs_f64().recip()).sum();
+        config.links_for(d.prefix).iter().count() as f64 * on_each_link
     };
     let probe_rate = rounded(config.destinations.iter().map(rate).sum());
     format.print(&Summary {
@@ -53,6 +55,24 @@ fn warnings(config: &Config, probe_rate: f64) -> Vec<String> {
     if let Some(single) = config.destinations.iter().find(|d| config.links_for(d.prefix).iter().count() < 2) {
         all.push(format!("only one link has a gateway for {}, so it is measured but cannot move", single.prefix));
     }
+    for class in config.classes.iter().filter(|class| !config.destinations.iter().any(|d| d.classes.contains(class))) {
+        all.push(format!("no destination lists class {} in its `classes`, so it is not steered", class.name));
+    }
+    for peer in config.peers.iter().filter(|peer| config.destinations.iter().all(|d| d.peer.as_ref() != Some(peer))) {
+        all.push(format!("no destination has peer = \"{}\", so nothing is measured toward it", peer.name));
+    }
+    let is_priced = config.links.iter().any(|link| link.coop.is_some());
+    for policy in
+        config.policies.iter().filter(|policy| is_priced && policy.price_weight > 0.0 && !policy.heeds_prices())
+    {
+        all.push(format!("policy {} ignores prices, for its `rank` or its `switch`", policy.name));
+    }
+    // A key may well be for the daemon's eyes alone.
+    let is_denied = |error: &anyhow::Error| {
+        error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    };
+    let faults = config.key_files().filter_map(|file| file.load().err()).filter(|error| !is_denied(error));
+    all.extend(faults.map(|error| format!("the daemon will not start: {error:#}")));
     all
 }
 

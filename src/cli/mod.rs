@@ -2,12 +2,14 @@
 
 mod admit;
 mod check;
+mod coop_server;
 mod demo;
 mod doctor;
 mod explain;
 mod manuals;
 mod orders;
 mod plan;
+mod reflect;
 mod replay;
 mod report;
 mod router_config;
@@ -62,6 +64,10 @@ enum Command {
     RouterConfig(router_config::Options),
     /// Check this box, its links and its routers, and say how to fix each fault
     Doctor(Format),
+    /// Answer STAMP probes, as the far end of one-way measurement; needs no configuration
+    Reflect(reflect::Options),
+    /// Quote prices to customers, as a provider; -c defaults to /etc/routepilot/coop-server.toml
+    CoopServer(coop_server::Options),
     /// Write the man pages and shell completions
     Manuals(manuals::Options),
     /// Watch routepilot at work in a throwaway lab; needs root
@@ -132,6 +138,8 @@ pub fn main() -> ExitCode {
         Command::Report(options) => report::run(&file, &options),
         Command::RouterConfig(options) => router_config::run(&file, &options),
         Command::Doctor(format) => doctor::run(&file, format),
+        Command::Reflect(options) => reflect::run(options),
+        Command::CoopServer(options) => coop_server::run(&file, &options),
         Command::Manuals(options) => manuals::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Replay(options) => replay::run(&file, &options),

@@ -1,10 +1,14 @@
 //! The configuration file: TOML in, validated settings out.
 
 mod bgp;
+mod class;
+mod cooperation;
+mod key;
 mod load;
 pub mod monitoring;
 mod policy;
 mod probe;
+pub mod provider;
 mod record;
 mod reload;
 mod site;
@@ -13,13 +17,19 @@ pub mod tests;
 mod traffic;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
 pub use bgp::{Attribute, Bgp, Bmp, Router};
+pub use class::Class;
+#[cfg(fuzzing)]
+pub use cooperation::StampMode;
+pub use cooperation::{Coop, Peer, Site};
+pub use key::{Key, KeyFile};
 pub use load::{Load, LoadSource, Objective};
 pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, TimeoutRule, Tracking};
-pub use probe::{Kernel, Probing, TargetMethod};
+pub use probe::{Dscp, Kernel, Method, Probing, TargetMethod};
 pub use record::Record;
 pub use site::{Destination, Link};
 pub use traffic::{Action, Discovery, Flows, Forecast};
@@ -54,12 +64,27 @@ pub struct Config {
     pub monitoring: monitoring::Monitoring,
     pub links: Vec<Link>,
     pub policies: Policies,
+    pub classes: Vec<Arc<Class>>,
+    pub site: Option<Site>,
+    pub peers: Vec<Arc<Peer>>,
     pub destinations: Vec<Destination>,
 }
 
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         Document::open(path)?.read(Self::read)
+    }
+
+    /// As the daemon needs it.
+    pub fn load_with_keys(path: &Path) -> anyhow::Result<Self> {
+        let config = Self::load(path)?;
+        config.key_files().try_for_each(KeyFile::load)?;
+        Ok(config)
+    }
+
+    pub fn key_files(&self) -> impl Iterator<Item = &KeyFile> {
+        let of_links = self.links.iter().filter_map(|link| Some(&link.coop.as_ref()?.key));
+        self.peers.iter().filter_map(|peer| peer.key.as_ref()).chain(of_links)
     }
 
     pub fn link_name(&self, link: LinkId) -> &str {
@@ -102,6 +127,9 @@ impl Config {
             "flows",
             "discovery",
             "load",
+            "class",
+            "site",
+            "peer",
         ])?;
         let kernel = top.optional("kernel", Kernel::read)?.unwrap_or_default();
         let mut bgp = Bgp::read_or_imply(&top, kernel)?;
@@ -112,8 +140,15 @@ impl Config {
         top.only_with(&["discovery"], top.get("flows").is_some(), "[flows] as well")?;
         let discovery = top.optional("discovery", |v| Discovery::read(v, &policies))?;
         let flows = top.optional("flows", |v| Flows::read(v, discovery.as_ref()))?;
-        let destinations =
-            top.optional("destination", |v| site::read_destinations(v, &links, &policies))?.unwrap_or_default();
+        let classes = top.optional("class", |v| class::read_classes(v, &policies, &probe))?.unwrap_or_default();
+        let own = top.optional("site", Site::read)?;
+        let peers = top.optional("peer", |v| cooperation::read_peers(v, own.as_ref()))?.unwrap_or_default();
+        top.only_with(&["site"], peers.iter().any(|peer| peer.address.is_some()), "a [[peer]] with an `address`")?;
+        let known = site::Known { links: &links, policies: &policies, classes: &classes, peers: &peers };
+        let destinations = top.optional("destination", |v| site::read_destinations(v, &known))?.unwrap_or_default();
+        if links.iter().all(|link| link.coop.is_none()) {
+            policy::refuse_price_keys(top.get("policy"))?;
+        }
         let load = top.optional("load", Load::read)?.unwrap_or_default();
         check_load(&top, &load, &links, &policies)?;
         bgp.sends_backups =
@@ -132,6 +167,9 @@ impl Config {
             probe,
             links,
             policies,
+            classes,
+            site: own,
+            peers,
             destinations,
         })
     }

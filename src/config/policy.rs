@@ -95,11 +95,15 @@ pub struct Policy {
     pub lpema_alpha: f64,
 
     pub max_rtt: Duration,
+    pub max_one_way_delay: Option<Duration>,
     pub max_loss: Share,
     pub max_jitter: Option<Duration>,
     pub rank: Rank,
     pub criteria: Vec<Criterion>,
     pub loss_penalty: Duration,
+    pub price_weight: f64,
+    pub price_margin: f64,
+    pub price_wait: Duration,
 
     pub switch: Switch,
     pub min_gain: Duration,
@@ -140,12 +144,16 @@ pub(super) const KEYS: &[&str] = &[
     "tracking",
     "lpema-alpha",
     "max-rtt",
+    "max-one-way-delay",
     "max-loss",
     "max-jitter",
     "rank",
     "criteria",
     "weights",
     "loss-penalty",
+    "price-weight",
+    "price-margin",
+    "price-wait",
     "switch",
     "min-gain",
     "min-gain-percent",
@@ -164,6 +172,8 @@ pub(super) const KEYS: &[&str] = &[
     "penalty-half-life",
     "contention-window",
 ];
+
+const PRICE_KEYS: &[&str] = &["price-weight", "price-margin", "price-wait"];
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -212,11 +222,15 @@ impl Policy {
             tracking: Tracking::LastValue,
             lpema_alpha: 0.5,
             max_rtt: ms(300),
+            max_one_way_delay: None,
             max_loss: Share(0.05),
             max_jitter: None,
             rank: Rank::Cost,
             criteria: Vec::new(),
             loss_penalty: ms(10),
+            price_weight: 1.0,
+            price_margin: 0.02,
+            price_wait: secs(60),
             switch,
             min_gain: ms(10),
             min_gain_percent: Share(0.1),
@@ -252,6 +266,11 @@ impl Policy {
         self.noise_margin * 0.875
     }
 
+    /// Prices are set against delay, and so only where paths are ranked by their medians' cost.
+    pub fn heeds_prices(&self) -> bool {
+        self.rank == Rank::Cost && self.switch != Switch::Cumulative && self.price_weight > 0.0
+    }
+
     pub fn read(name: &str, value: Value<'_>) -> Parsed<Self> {
         if !is_plain_name(name) {
             return Err(
@@ -264,6 +283,7 @@ impl Policy {
         policy.read_probing(&table)?;
         policy.read_estimating(&table)?;
         policy.read_ranking(&table)?;
+        policy.read_pricing(&table)?;
         policy.read_switching(&table)?;
         policy.read_damping(&table)?;
         Ok(policy)
@@ -301,6 +321,7 @@ impl Policy {
 
     fn read_ranking(&mut self, table: &Section<'_>) -> Parsed<()> {
         table.set("max-rtt", &mut self.max_rtt, delay(ms(1)))?;
+        self.max_one_way_delay = table.optional("max-one-way-delay", delay(ms(1)))?;
         table.set("max-loss", &mut self.max_loss, Value::share)?;
         self.max_jitter = table.optional("max-jitter", delay(Duration::from_micros(1)))?;
         table.set("rank", &mut self.rank, Value::keyword)?;
@@ -326,6 +347,18 @@ impl Policy {
         }
         self.criteria = metrics.into_iter().zip(weights).map(|(metric, weight)| Criterion { metric, weight }).collect();
         Ok(())
+    }
+
+    fn read_pricing(&mut self, table: &Section<'_>) -> Parsed<()> {
+        table.only_with(
+            PRICE_KEYS,
+            self.heeds_prices(),
+            "rank = \"cost\", and a `switch` other than \"cumulative\"",
+        )?;
+        table.set("price-weight", &mut self.price_weight, |v| v.number(0.0..=1.0))?;
+        table.only_with(&PRICE_KEYS[1..], self.heeds_prices(), "a `price-weight` above 0")?;
+        table.set("price-margin", &mut self.price_margin, |v| v.number(0.0..=1.0))?;
+        table.set("price-wait", &mut self.price_wait, wait(Duration::ZERO))
     }
 
     fn read_switching(&mut self, table: &Section<'_>) -> Parsed<()> {
@@ -359,6 +392,12 @@ impl Policy {
         table.set("penalty-half-life", &mut self.penalty_half_life, wait(secs(1)))?;
         table.set("contention-window", &mut self.contention_window, |v| v.range(wait(Duration::ZERO)))
     }
+}
+
+/// For a site where no provider quotes prices. `policies` is the whole `policy` table.
+pub(super) fn refuse_price_keys(policies: Option<Value<'_>>) -> Parsed<()> {
+    let tables = policies.map(Value::entries).transpose()?.unwrap_or_default();
+    tables.into_iter().try_for_each(|(_, table)| table.section(KEYS)?.only_with(PRICE_KEYS, false, "`coop` on a link"))
 }
 
 /// The named policies. One called `default` is always first.

@@ -10,6 +10,8 @@ use crate::units::{Family, LinkId};
 keywords! {
     /// What a probe is, in the order of falling back.
     pub enum TargetMethod {
+        /// RFC 8762, toward a peer.
+        Stamp = "stamp",
         Timestamp = "timestamp",
         Echo = "echo",
         Tcp = "tcp",
@@ -37,14 +39,30 @@ impl Method {
             (Self::Tcp, _) => &[Tcp],
         }
     }
+
+    /// For probes of a given size, which a timestamp request cannot have. Toward a peer, they begin with STAMP.
+    pub fn sized_ladder(self, with_peer: bool) -> &'static [TargetMethod] {
+        use TargetMethod::{Echo, Stamp, Tcp};
+        let whole: &[TargetMethod] = match self {
+            Self::Auto => &[Stamp, Echo, Tcp],
+            Self::Timestamp | Self::Echo => &[Stamp, Echo],
+            Self::Tcp => &[Stamp, Tcp],
+        };
+        &whole[usize::from(!with_peer)..]
+    }
 }
 
 /// A Differentiated Services code point, 0 to 63.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Dscp(pub u8);
 
 impl Dscp {
-    fn read(value: Value<'_>) -> Parsed<Self> {
+    /// As IPv4's type of service, or IPv6's traffic class.
+    pub fn octet(self) -> u8 {
+        self.0 << 2
+    }
+
+    pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
         if !value.is_text() {
             return value.integer(0..=63).map(Self);
         }

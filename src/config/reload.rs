@@ -15,6 +15,10 @@ impl Config {
             ("state-dir", self.state_dir == running.state_dir),
             ("[kernel]", self.kernel == running.kernel),
             ("[history], [http] or [on-event]", self.monitoring == running.monitoring),
+            (
+                "site.listen",
+                self.site.as_ref().map(|site| site.listen) == running.site.as_ref().map(|site| site.listen),
+            ),
             ("bgp.asn", new.asn == old.asn),
             ("bgp.router-id", new.router_id == old.router_id),
             ("bgp.hold-time", new.hold_time == old.hold_time),

@@ -7,12 +7,16 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Policies, Policy};
+use super::{Class, Coop, Peer, Policies, Policy, Tracking, class};
 use crate::input::document::{Parsed, Section, Value};
 use crate::input::values::keywords;
 use crate::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
 
 const MAX_DESTINATIONS: usize = 100_000;
+/// Destinations times their classes.
+const MAX_CLASSED: usize = 4_096;
+/// Destinations with a peer, and their classes: each takes a STAMP session identifier for every link.
+const MAX_STAMPED: usize = 1_024;
 const MAX_TARGETS: usize = 16;
 const MAX_NEXT_HOPS: usize = 8;
 
@@ -45,6 +49,7 @@ pub struct Link {
     pub billing_day: u8,
     /// The number by which flow records name its interface.
     pub flow_interface: Option<u32>,
+    pub coop: Option<Coop>,
 }
 
 impl Link {
@@ -76,6 +81,7 @@ impl Link {
         self.price = table.optional("price", |v| v.number(0.0..=1e9))?.unwrap_or(1.0);
         self.billing_day = table.optional("billing-day", |v| v.integer(1..=28))?.unwrap_or(1);
         self.flow_interface = table.optional("flow-interface", |v| v.integer(1..=u32::MAX))?;
+        self.coop = table.optional("coop", Coop::read)?;
         Ok(self)
     }
 
@@ -129,6 +135,18 @@ pub struct Destination {
     pub prefix: IpNet,
     pub targets: Vec<IpAddr>,
     pub policy: Arc<Policy>,
+    /// Highest first.
+    pub classes: Vec<Arc<Class>>,
+    /// The site whose reflector answers at the targets.
+    pub peer: Option<Arc<Peer>>,
+}
+
+/// What a destination may refer to.
+pub(super) struct Known<'a> {
+    pub links: &'a [Link],
+    pub policies: &'a Policies,
+    pub classes: &'a [Arc<Class>],
+    pub peers: &'a [Arc<Peer>],
 }
 
 pub(super) fn one_per_family(value: Value<'_>) -> Parsed<Vec<IpAddr>> {
@@ -158,6 +176,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
             "price",
             "billing-day",
             "flow-interface",
+            "coop",
         ])?;
         let mut link = Link {
             name: table.require("name", "name = \"transit-a\"")?.name()?,
@@ -201,10 +220,11 @@ fn interface(value: Value<'_>) -> Parsed<String> {
     Ok(name.to_owned())
 }
 
-pub(super) fn read_destinations(list: Value<'_>, links: &[Link], policies: &Policies) -> Parsed<Vec<Destination>> {
-    let mut seen = HashSet::new();
+pub(super) fn read_destinations(list: Value<'_>, known: &Known<'_>) -> Parsed<Vec<Destination>> {
+    let Known { links, policies, .. } = known;
+    let (mut seen, mut classed, mut stamped) = (HashSet::new(), 0, 0);
     list.list(MAX_DESTINATIONS, |value| {
-        let table = value.section(&["prefix", "targets", "policy"])?;
+        let table = value.section(&["prefix", "targets", "policy", "classes", "peer"])?;
         let written = table.require("prefix", "prefix = \"198.18.1.0/24\"")?;
         let prefix = written.prefix()?;
         if !seen.insert(prefix) {
@@ -225,6 +245,21 @@ pub(super) fn read_destinations(list: Value<'_>, links: &[Link], policies: &Poli
             target => Ok(target),
         })?;
         let policy = table.optional("policy", |v| policies.named(v))?.unwrap_or_else(|| policies.fallback());
-        Ok(Destination { prefix, targets, policy })
+        let classes = table.optional("classes", |v| class::named(v, known.classes))?.unwrap_or_default();
+        let peer = table.optional("peer", |v| Peer::named(v, known.peers))?;
+        classed += classes.len();
+        stamped += if peer.is_some() { 1 + classes.len() } else { 0 };
+        for (key, count, limit) in [("classes", classed, MAX_CLASSED), ("peer", stamped, MAX_STAMPED)] {
+            if count > limit {
+                let help = format!("the limit is {limit}, counting each class of each destination");
+                return Err(table.at(key).problem(format!("too many destinations have `{key}`"), help));
+            }
+        }
+        let all = classes.iter().map(|class| &class.policy).chain(Some(&policy));
+        if let Some(smoothed) = all.into_iter().find(|policy| peer.is_some() && policy.tracking == Tracking::LpEma) {
+            let complaint = format!("does not go with the `tracking` of policy {}", smoothed.name);
+            return Err(table.at("peer").invalid(complaint, "one-way delay is judged by its plain median"));
+        }
+        Ok(Destination { prefix, targets, policy, classes, peer })
     })
 }

@@ -95,6 +95,20 @@ fn mistakes_are_refused_by_name() {
         (with("[policy.default]\nswitch = \"chose-best\""), "did you mean `choose-best`?"),
         (with("[policy.default]\nsociable-step = \"1ms\""), "`sociable-step` has no effect here"),
         (with("[policy.default]\nslot = \"1s\"\nSlot = \"2s\""), "`slot` is given twice"),
+        (with("classes = [\"voice\"]"), "\"voice\" names an unknown class"),
+        (
+            with("[[class]]\nname = \"x\"\ndscp = \"EF\"\n[[class]]\nname = \"y\"\ndscp = 46"),
+            "already belongs to class \"x\"",
+        ),
+        (with("peer = \"brunch\"\n[[peer]]\nname = \"branch\""), "did you mean `branch`?"),
+        (with("[[peer]]\nname = \"x\"\naddress = \"198.18.1.1:8620\""), "needs a [site] table"),
+        (with("[[peer]]\nname = \"x\"\nstamp = \"authenticated\""), "`peer` lacks `key-file`"),
+        (with("[site]\nname = \"x\"\nlisten = \"[::]:8620\""), "`site` has no effect here"),
+        (with("[policy.default]\nprice-wait = \"1s\""), "or set `coop` on a link"),
+        (
+            with("peer = \"x\"\n[[peer]]\nname = \"x\"\n[policy.default]\ntracking = \"lpema\""),
+            "does not go with the `tracking`",
+        ),
     ];
     for (text, expected) in cases {
         assert!(refusal(&text).contains(expected), "{}", refusal(&text));

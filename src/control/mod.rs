@@ -6,6 +6,7 @@
 
 mod agenda;
 mod budget;
+mod cooperation;
 mod decide;
 mod destination;
 pub mod load;
@@ -26,12 +27,14 @@ use agenda::{Agenda, Timer};
 use budget::Pressure;
 pub use decide::bounds::violation;
 pub use decide::damping::Delay;
+pub use decide::price::Quote;
 pub use decide::reason::{Move, Reason};
 use destination::{Answer, Outcome};
 pub use destination::{Destination, Offer, Spec, Standing};
 pub use measure::ledger::ProbeId;
 use measure::ledger::{Ledger, Stage};
 pub use measure::lpema::LpEma;
+pub use measure::one_way::{Clocks, Stamps};
 pub use path::PathState;
 use rate::RateCap;
 
@@ -61,7 +64,7 @@ pub struct Probe {
 }
 
 /// A packet that claims to concern one of our probes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Reply {
     pub id: ProbeId,
     /// Who answered; for an ICMP error, whom the quoted probe was for.
@@ -70,10 +73,12 @@ pub struct Reply {
     pub kind: ReplyKind,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ReplyKind {
     /// `far_time` is the target's time of day when the probe arrived.
     Answer { far_time: Option<Duration> },
+    /// The answer of a STAMP reflector.
+    Reflected(Stamps),
     /// Unreachable, or out of hops: a loss.
     Undeliverable,
     /// The probe's size is at fault, not the path.
@@ -325,13 +330,32 @@ impl Controller {
             return;
         };
         let late = flight.stage == Stage::TimedOut;
+        let answer = Answer { rtt: arrived - flight.sent, far_time: None, stamps: None, late };
         let outcome = match reply.kind {
-            ReplyKind::Answer { far_time } => Outcome::Answered(Answer { rtt: arrived - flight.sent, far_time, late }),
+            ReplyKind::Answer { far_time } => Outcome::Answered(Answer { far_time, ..answer }),
+            ReplyKind::Reflected(stamps) => Outcome::Answered(Answer { stamps: Some(stamps), ..answer }),
+            ReplyKind::Untimed if late => return self.retract_loss(now, reply.id),
             _ if late => return flight.stage = Stage::Settled,
             ReplyKind::Undeliverable => Outcome::Lost,
             ReplyKind::TooBig | ReplyKind::Untimed => Outcome::Void,
         };
         self.resolve(now, reply.id, outcome, Stage::Settled);
+    }
+
+    /// A probe that has timed out did arrive, though it yields no RTT.
+    fn retract_loss(&mut self, now: Time, id: ProbeId) {
+        let Some(flight) = self.ledger.get_mut(id) else { return };
+        flight.stage = Stage::Settled;
+        (self.counters.lost, self.counters.void) = (self.counters.lost - 1, self.counters.void + 1);
+        self.destinations[flight.destination.index()].retract_loss(id, flight, now);
+    }
+
+    fn on_timeout(&mut self, now: Time, id: ProbeId) {
+        match self.ledger.get_mut(id).filter(|flight| flight.delivered).map(|flight| flight.expires) {
+            None => self.resolve(now, id, Outcome::Lost, Stage::TimedOut),
+            Some(expires) if now < expires => self.agenda.wake(expires, Timer::Timeout(id)),
+            Some(_) => self.resolve(now, id, Outcome::Void, Stage::Settled),
+        }
     }
 
     fn resolve(&mut self, now: Time, id: ProbeId, outcome: Outcome, stage: Stage) {
@@ -381,7 +405,7 @@ impl Controller {
                 Timer::Timeout(id) if now - due > STALL || self.was_in_flight_while_deaf(id) => {
                     self.resolve(now, id, Outcome::Void, Stage::Settled)
                 }
-                Timer::Timeout(id) => self.resolve(now, id, Outcome::Lost, Stage::TimedOut),
+                Timer::Timeout(id) => self.on_timeout(now, id),
                 Timer::Schedule(id, link) => {
                     self.counters.delayed += u64::from(now - due > PUNCTUAL);
                     self.expire(id, now);

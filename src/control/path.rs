@@ -70,8 +70,14 @@ impl Path {
         self.refresh(policy);
     }
 
-    pub fn amend_sample(&mut self, probe: ProbeId, rtt: Millis, policy: &Policy) {
-        self.evidence.window.amend(probe, rtt);
+    pub fn amend_sample(&mut self, probe: ProbeId, rtt: Millis, forward: Option<Millis>, policy: &Policy) {
+        self.evidence.window.amend(probe, rtt, forward);
+        self.refresh(policy);
+    }
+
+    pub fn retract_loss(&mut self, probe: ProbeId, now: Time, sent: Time, policy: &Policy) {
+        self.record_reply(now, sent, policy);
+        self.evidence.window.retract(probe);
         self.refresh(policy);
     }
 

@@ -4,7 +4,7 @@ use serde::Serialize;
 use tracing::{info, warn};
 
 use super::roll_call::RollCall;
-use super::{Daemon, flows, recorder::Recorder};
+use super::{Daemon, flow_socket, flows, recorder::Recorder};
 use crate::config::Config;
 use crate::report::socket::{Answer, Call};
 use crate::report::status::Status;
@@ -22,6 +22,11 @@ impl Daemon {
     pub(super) fn status(&self) -> Status {
         let flows = self.flows.as_ref().map(|service| service.traffic.summary());
         report::status::of(&self.engine, self.links.problems(), self.gauge.report(&self.engine), flows)
+            .with_cooperation(
+                self.peers.report(&self.engine),
+                self.prices.report(&self.engine.config),
+                self.classes.problem(),
+            )
     }
 
     pub(super) fn on_call(&mut self, (request, answer): Call) {
@@ -35,7 +40,13 @@ impl Daemon {
             Request::Explain { prefix } => {
                 return send(
                     answer,
-                    report::explain::of(engine, prefix, now, |prefix| self.installed.of(engine, prefix)),
+                    report::explain::of(
+                        engine,
+                        prefix,
+                        now,
+                        |prefix| self.installed.of(engine, prefix),
+                        self.classes.problem().as_deref(),
+                    ),
                 );
             }
             Request::Admit { prefix, rate } => return send(answer, report::admit::of(engine, prefix, rate)),
@@ -66,7 +77,7 @@ impl Daemon {
     /// Off the loop, since a large file takes a while.
     pub(super) fn read_file_again(&self, answer: Option<Answer>) {
         let (path, reloads) = (self.file.clone(), self.reloads.clone());
-        tokio::task::spawn_blocking(move || reloads.blocking_send((Config::load(&path), answer)).is_ok());
+        tokio::task::spawn_blocking(move || reloads.blocking_send((Config::load_with_keys(&path), answer)).is_ok());
     }
 
     pub(super) fn on_reload(&mut self, (read, answer): Reload) {
@@ -90,11 +101,14 @@ impl Daemon {
             .flows
             .as_ref()
             .filter(|new| !self.flows.as_ref().is_some_and(|service| service.listens_on(new.listen)));
-        let socket = moved.map(flows::bind).transpose()?;
+        let socket = moved.map(|flows| flow_socket::bind(flows.listen)).transpose()?;
+        let sessions = self.peers.prepare(&old, &config)?;
         self.prober.reconfigure(config.clone(), self.clock, &mut self.engine.controller)?;
 
         self.engine.reconfigure(now, config.clone());
         let _ = self.pinning.send(config.clone());
+        sessions.into_iter().for_each(|sessions| self.peers.replace(sessions, now, &mut self.engine));
+        self.prices.reconfigure(&old, &mut self.engine);
         self.routers.relink(&config);
         self.links.resize(config.links.len());
         self.orders.apply(&mut self.engine);

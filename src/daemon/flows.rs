@@ -1,12 +1,9 @@
 //! The flow socket, and the searches for discovered destinations' targets.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::Context;
 use ipnet::IpNet;
-use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -18,7 +15,6 @@ use crate::steer::Engine;
 use crate::traffic::{News, Traffic, finder};
 use crate::units::{Family, Time};
 
-const BUFFER_BYTES: usize = 16 << 20;
 /// Datagrams taken between two looks at the probes.
 const BATCH: usize = 64;
 const SEARCHES: usize = 16;
@@ -42,17 +38,6 @@ pub enum Wake {
     Readable,
     Permit(oneshot::Sender<()>),
     Found(IpNet, Vec<IpAddr>),
-}
-
-pub fn bind(settings: &Flows) -> anyhow::Result<UdpSocket> {
-    let open = || -> io::Result<_> {
-        let socket = std::net::UdpSocket::bind(settings.listen)?;
-        socket.set_nonblocking(true)?;
-        // Exporters send in bursts. Refused in a user namespace, where the default has to do.
-        let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES);
-        UdpSocket::from_std(socket)
-    };
-    open().with_context(|| format!("cannot listen for flows on {}", settings.listen))
 }
 
 impl FlowService {

@@ -18,11 +18,13 @@ pub fn started(config: &Config) {
 pub fn moved(engine: &Engine, moved: &Move, capped: Option<Obstacle>) {
     let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| engine.config.link_name(link));
     let (prefix, from, to) = (engine.entry(moved.destination).prefix, name(moved.from), name(moved.to));
+    let class = engine.entry(moved.destination).class_name();
+    let traffic = class.map_or_else(|| prefix.to_string(), |class| format!("class {class} of {prefix}"));
     let (reason, why) = (moved.reason.code(), moved.explain(from, to));
     let [from_rtt_ms, to_rtt_ms] = [moved.from_quality, moved.to_quality].map(|quality| quality?.rtt.finite());
     let [from_loss, to_loss] = [moved.from_quality, moved.to_quality].map(|quality| Some(quality?.loss.observed().0));
     if let Some(cap) = capped {
-        warn!(%prefix, from, to, reason, obstacle = cap.code(), "cannot move {prefix} from {from} to {to} yet, as {cap}: {why}");
+        warn!(%prefix, class, from, to, reason, obstacle = cap.code(), "cannot move {traffic} from {from} to {to} yet, as {cap}: {why}");
         return;
     }
     let verb = match (engine.config.mode, moved.reason) {
@@ -30,7 +32,7 @@ pub fn moved(engine: &Engine, moved: &Move, capped: Option<Obstacle>) {
         (Mode::Observe, Reason::Stale) => "would release",
         (Mode::Observe, _) => "would move",
     };
-    info!(%prefix, from, to, reason, from_rtt_ms, to_rtt_ms, from_loss, to_loss, "{verb} {prefix} from {from} to {to}: {why}");
+    info!(%prefix, class, from, to, reason, from_rtt_ms, to_rtt_ms, from_loss, to_loss, "{verb} {traffic} from {from} to {to}: {why}");
 }
 
 pub fn obstructed(prefix: IpNet, obstacle: Option<Obstacle>) {

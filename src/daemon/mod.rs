@@ -4,6 +4,7 @@
 //!  BGP connections ── reports ──▶ ┌──────┐ ◀── replies ─── probe sockets
 //!  (a task each)   ◀── orders ─── │ loop │ ─── probes ──▶
 //!  netlink task ─── link status ▶ │      │ ◀── requests ── control socket (a task a client)
+//!  peers, COOP ──── messages ──▶ │      │ ─── marks ───▶ nftables (a thread)
 //!  signals ─────────────────────▶ └──────┘ ─── watchdog ─▶ systemd
 //! ```
 //!
@@ -11,6 +12,7 @@
 //! drop the overrides (safety rule 6).
 
 mod calls;
+mod classes;
 pub mod cleanup;
 mod flows;
 mod installed;
@@ -20,6 +22,8 @@ mod links;
 mod load;
 pub mod logging;
 mod orders;
+mod peers;
+mod prices;
 mod recorder;
 mod roll_call;
 mod routers;
@@ -31,11 +35,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use classes::Classes;
 use flows::FlowService;
 use installed::Installed;
 use links::Links;
 use load::Gauge;
 use orders::Orders;
+use peers::Peers;
+use prices::Prices;
 use recorder::Recorder;
 use roll_call::RollCall;
 use routers::Routers;
@@ -54,6 +61,7 @@ use crate::monitor::Monitor;
 use crate::probe::Prober;
 use crate::report::socket::ControlSocket;
 use crate::steer::{Engine, Output};
+use crate::traffic::flows::socket as flow_socket;
 use crate::units::Time;
 
 /// How often systemd hears that the loop is alive, unless it asks for more.
@@ -85,9 +93,10 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
     let clock = Clock::start();
     let mut prober = Prober::open(Arc::clone(&config), clock)?;
     let _instance = instance::claim(&config)?;
-    let flow_socket = config.flows.as_ref().map(flows::bind).transpose()?;
+    let flow_socket = config.flows.as_ref().map(|flows| flow_socket::bind(flows.listen)).transpose()?;
     let (socket, mut calls) = ControlSocket::listen(&config.control_socket)?;
     let (monitor, mut web_calls) = Monitor::start(&config, clock.now())?;
+    let peers = Peers::start(&config, clock)?;
     let pinning = Pinning::start(Arc::clone(&config)).await?;
     prober.heed(pinning.tripwire());
     let first = match pinning.reconcile().await {
@@ -116,6 +125,9 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
         roll_calls: VecDeque::new(),
         engine,
         installed: Installed::start(),
+        classes: Classes::default(),
+        prices: Prices::start(&config, clock),
+        peers,
         monitor,
         prober,
         routers,
@@ -150,6 +162,12 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
                 [report].into_iter().chain(waiting).for_each(|report| daemon.on_report(report));
             }
             Some(statuses) = statuses.recv() => daemon.on_link_status(statuses),
+            (name, news) = daemon.peers.sessions.next() => {
+                daemon.peers.on_news(clock.now(), &name, news, &mut daemon.engine, &daemon.prober.stamp);
+            }
+            (name, news) = daemon.prices.sessions.next() => {
+                daemon.prices.on_news(clock.now(), &name, news, &mut daemon.engine);
+            }
             Some(call) = calls.recv() => daemon.on_call(call),
             Some(call) = web_calls.recv() => daemon.on_call(call),
             _ = heartbeat.tick() => notify(&[NotifyState::Watchdog]),
@@ -161,8 +179,11 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
     notify(&[NotifyState::Stopping]);
     let overrides = daemon.engine.withdraw_all();
     daemon.dispatch();
+    daemon.classes = Classes::default();
     daemon.routers.shut_down(reports).await;
     daemon.save_meters(clock.now());
+    daemon.peers.sessions.close().await;
+    daemon.prices.sessions.close().await;
     drop((daemon, socket, statuses));
     kernel.await.context("the netlink task failed")??;
     info!(overrides, "stopped: withdrew {overrides} overrides and removed the probe rules");
@@ -218,6 +239,9 @@ struct Daemon {
     recorder: Option<Recorder>,
     flows: Option<FlowService>,
     gauge: Gauge,
+    classes: Classes,
+    peers: Peers,
+    prices: Prices,
     orders: Orders,
     store: Store,
     /// No more than there are clients.
@@ -247,14 +271,16 @@ impl Daemon {
         }
         let flows_due = self.flows.as_mut().map(|service| service.step(now, &mut self.engine, &self.prober));
         let load_due = self.gauge.step(now, &mut self.engine, self.flows.as_ref().map(|service| &service.traffic));
+        let (peers_due, prices_due) = (self.peers.step(now, &mut self.engine), self.prices.step(now, &self.engine));
         self.engine.advance(now);
         self.dispatch();
+        let classes_due = self.classes.step(now, &mut self.engine);
         let mut sent = 0;
         while sent < BATCH
             && let Some(probe) = self.engine.controller.next_probe(self.clock.now())
         {
             sent += 1;
-            if let Err(error) = self.prober.send(&probe) {
+            if let Err(error) = self.prober.send(&probe, self.engine.traits_of(&probe)) {
                 self.engine.controller.on_send_error(self.clock.now(), probe.id);
                 self.links.on_send_error(now, &self.engine.config, &probe, &error);
             }
@@ -278,7 +304,7 @@ impl Daemon {
         }
         let rest = TURN.min(gap * CLUMP / (sent as u32).max(1) + Duration::from_micros(500));
         Pace::By(
-            [self.engine.deadline(), flows_due, self.orders.next_expiry()]
+            [self.engine.deadline(), flows_due, peers_due, prices_due, classes_due, self.orders.next_expiry()]
                 .into_iter()
                 .flatten()
                 .fold(load_due, Time::min)

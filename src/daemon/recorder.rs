@@ -56,6 +56,10 @@ impl Recorder {
 
     pub fn collect(&mut self, now: Time, engine: &mut Engine) {
         while let Some(sample) = engine.controller.next_sample() {
+            // A trace has one series for each prefix and link.
+            if engine.entry(sample.destination).class.is_some() {
+                continue;
+            }
             if sample.amends {
                 if let Some((_, row)) = self.waiting.iter_mut().rfind(|(probe, _)| *probe == sample.probe) {
                     row.rtt = sample.rtt;

@@ -20,8 +20,9 @@ impl RollCall {
 
     /// Gives itself back unless it is done.
     pub fn proceed(mut self, engine: &Engine, installed: &Installed) -> Option<Self> {
+        let marking = self.status.marking_problem.as_deref();
         let describe = |(id, entry): (_, &Entry)| {
-            status::destination(engine, id, entry).read_back(installed.of(engine, entry.prefix))
+            status::destination(engine, id, entry, marking).read_back(installed.of(engine, entry.prefix))
         };
         let listed = &mut self.status.destinations;
         let before = listed.len();

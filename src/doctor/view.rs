@@ -31,7 +31,23 @@ pub struct View {
     mode: String,
     routers: Vec<Router>,
     links: Vec<Link>,
+    #[serde(default)]
+    peers: Vec<Peer>,
+    marking_problem: Option<String>,
     destinations: Vec<Destination>,
+}
+
+#[derive(Deserialize)]
+struct Peer {
+    name: String,
+    session: Option<Session>,
+}
+
+/// With a peer or a COOP server.
+#[derive(Deserialize)]
+struct Session {
+    state: String,
+    problem: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -47,6 +63,7 @@ struct Link {
     name: String,
     place: usize,
     problem: Option<String>,
+    coop: Option<Session>,
 }
 
 #[derive(Deserialize)]
@@ -123,6 +140,24 @@ impl View {
         }
         self.routers.iter().for_each(|router| router.check(findings));
         self.check_destinations(findings);
+        self.check_cooperation(findings);
+    }
+
+    fn check_cooperation(&self, findings: &mut Findings) {
+        if let Some(problem) = &self.marking_problem {
+            findings.on(Check::Daemon, "").broken(problem, "load those modules; the daemon tries again by itself");
+        }
+        let peers = self.peers.iter().map(|peer| (&peer.name, "the peer", &peer.session));
+        for (name, whom, session) in
+            peers.chain(self.links.iter().map(|link| (&link.name, "its COOP server", &link.coop)))
+        {
+            if let Some(Session { problem, .. }) = session.as_ref().filter(|session| session.state != "established") {
+                findings.on(Check::Daemon, name).warning(
+                    format!("there is no session with {whom}: {}", problem.as_deref().unwrap_or("it has not called")),
+                    "check the address, the firewalls, and that both ends have the same key and names",
+                );
+            }
+        }
     }
 
     /// Those with the same trouble share a finding: there may be thousands.

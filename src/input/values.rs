@@ -1,7 +1,7 @@
 //! The kinds of value that a TOML key can hold.
 
 use std::fmt::Display;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -206,6 +206,13 @@ impl<'a> Value<'a> {
             return Err(self.invalid("is not the address of a host", help));
         }
         Ok(address.to_canonical())
+    }
+
+    /// An address and a port. `example` shows one.
+    pub fn socket_address(self, example: &str) -> Parsed<SocketAddr> {
+        let help = format!("write an address and a port, as in \"{example}\"; IPv6 goes in square brackets");
+        let address = self.text()?.parse().ok().filter(|address: &SocketAddr| address.port() != 0);
+        address.ok_or_else(|| self.invalid("is not an address and a port", help))
     }
 
     pub fn prefix(self) -> Parsed<IpNet> {

@@ -7,6 +7,8 @@ pub mod adapter;
 pub mod forwarding;
 pub mod inspect;
 mod interface;
+pub mod marking;
+mod nftables;
 mod routes;
 mod rules;
 #[cfg(test)]

@@ -12,6 +12,8 @@ pub enum Event {
     /// A link of `None` is BGP's choice. With a `cap`, the move has yet to take effect.
     Move {
         prefix: IpNet,
+        /// Only this class of its traffic moves.
+        class: Option<String>,
         from: Option<String>,
         to: Option<String>,
         reason: &'static str,
@@ -40,8 +42,9 @@ impl Event {
                 let (from, to) = (name(moved.from), name(moved.to));
                 let why =
                     moved.explain(from.as_deref().unwrap_or("BGP's choice"), to.as_deref().unwrap_or("BGP's choice"));
-                let prefix = engine.entry(moved.destination).prefix;
-                Some(Self::Move { prefix, from, to, reason: moved.reason.code(), why, cap: *cap })
+                let entry = engine.entry(moved.destination);
+                let (prefix, class) = (entry.prefix, entry.class_name().map(str::to_owned));
+                Some(Self::Move { prefix, class, from, to, reason: moved.reason.code(), why, cap: *cap })
             }
             Output::Obstructed(id, obstacle) => {
                 Some(Self::Obstacle { prefix: engine.entry(*id).prefix, obstacle: *obstacle })
@@ -52,7 +55,8 @@ impl Event {
 
     pub fn kind(&self) -> &'static str {
         match self {
-            Self::Move { .. } => "move",
+            Self::Move { class: None, .. } => "move",
+            Self::Move { .. } => "class-move",
             Self::Link { up: true, .. } => "link-up",
             Self::Link { up: false, .. } => "link-down",
             Self::Session { up: true, .. } => "session-up",
@@ -66,7 +70,7 @@ impl Event {
     pub fn fields(&self) -> Vec<(&'static str, String)> {
         let mut fields = vec![("event", self.kind().to_owned())];
         match self {
-            Self::Move { prefix, from, to, reason, why, cap } => {
+            Self::Move { prefix, class, from, to, reason, why, cap } => {
                 fields.extend([
                     ("prefix", prefix.to_string()),
                     ("from", from.clone().unwrap_or_default()),
@@ -74,6 +78,7 @@ impl Event {
                     ("reason", (*reason).to_owned()),
                     ("message", why.clone()),
                 ]);
+                fields.extend(class.clone().map(|class| ("class", class)));
                 fields.extend(cap.map(|cap| ("obstacle", cap.code().to_owned())));
             }
             Self::Link { link, .. } => fields.push(("link", link.clone())),

@@ -121,7 +121,7 @@ impl Snapshot {
             }
             let rtt = |link: LinkId| Some(f64::from(rtts[row + column(link)])).filter(|rtt| rtt.is_finite());
             let saving = |link: Option<LinkId>| Some((link?, rtt(entry.plain()?)? - rtt(link?)?));
-            let active = engine.override_of(entry.prefix).map(|entry| entry.link).or(entry.plain());
+            let active = engine.carrier_of(id);
             if let Some(link) = active {
                 links[column(link)].carried += 1;
             }

@@ -9,27 +9,40 @@ mod sender;
 mod tests;
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use packet::{Format, Transport};
 use receiver::Receiver;
-pub use receiver::host;
+pub use receiver::{host, socket_address};
 use sender::Sender;
 
 use crate::clock::{Clock, wall};
-use crate::config::{Config, TargetMethod};
+use crate::config::{Class, Config, Peer, TargetMethod};
 use crate::control::{Controller, Probe};
 use crate::kernel::{Exit, Tripwire};
+use crate::peer::{self, Stream};
 use crate::units::{Family, LinkId, PerFamily, Time};
 
 const DAY: Duration = Duration::from_secs(86_400);
 const TRIPWIRE_HOLDS: Duration = Duration::from_micros(200);
 
+/// What sets a destination's probes apart from the usual.
+#[derive(Clone, Copy, Default)]
+pub struct Traits<'a> {
+    pub class: Option<&'a Class>,
+    pub peer: Option<(&'a Arc<Peer>, Stream)>,
+}
+
 pub struct Prober {
     config: Arc<Config>,
     format: Format,
+    pub stamp: peer::sender::Sender,
+    /// Where STAMP's replies are awaited.
+    stamp_ports: PerFamily<u16>,
+    clock: Clock,
     /// Replies may come back by any link, so these serve all.
     receivers: Vec<Receiver>,
     /// By link.
@@ -45,9 +58,16 @@ pub struct Prober {
 impl Prober {
     pub fn open(config: Arc<Config>, clock: Clock) -> anyhow::Result<Self> {
         let mut format = Format::new(&config.probe, rand::random());
-        let (mut receivers, mut ports) = (Vec::new(), Vec::new());
+        let (mut receivers, mut ports, mut stamp_ports) = (Vec::new(), Vec::new(), PerFamily::default());
         for family in families(&config) {
             for transport in transports(&config, family) {
+                if transport == Transport::Udp {
+                    let (receiver, port) =
+                        Receiver::open_udp(family, clock).context("cannot open a socket for STAMP")?;
+                    receivers.push(receiver);
+                    stamp_ports[family] = port;
+                    continue;
+                }
                 let receiver = Receiver::open(family, transport, &format, clock);
                 receivers.push(receiver.map_err(|error| match error.kind() {
                     io::ErrorKind::PermissionDenied => {
@@ -64,7 +84,19 @@ impl Prober {
             }
         }
         let senders = config.links.iter().map(|_| PerFamily::default()).collect();
-        Ok(Self { config, format, receivers, senders, _ports: ports, packet: Vec::new(), tripwire: None, looked: None })
+        Ok(Self {
+            config,
+            format,
+            stamp: Default::default(),
+            stamp_ports,
+            clock,
+            receivers,
+            senders,
+            _ports: ports,
+            packet: Vec::new(),
+            tripwire: None,
+            looked: None,
+        })
     }
 
     /// From now on, no probe is sent while its rule or route may be missing.
@@ -79,7 +111,10 @@ impl Prober {
         clock: Clock,
         controller: &mut Controller,
     ) -> anyhow::Result<()> {
-        if config.probe != self.config.probe || !families(&config).eq(families(&self.config)) {
+        let sockets = |config| {
+            Vec::from_iter(families(config).map(|family| (family, Vec::from_iter(transports(config, family)))))
+        };
+        if config.probe != self.config.probe || sockets(&config) != sockets(&self.config) {
             *self = Self { tripwire: self.tripwire.clone(), ..Self::open(config, clock)? };
             // Replies to the old sockets are never read.
             controller.on_receive_overflow(clock.now());
@@ -127,7 +162,7 @@ impl Prober {
             .collect()
     }
 
-    pub fn send(&mut self, probe: &Probe) -> io::Result<()> {
+    pub fn send(&mut self, probe: &Probe, traits: Traits<'_>) -> io::Result<()> {
         // A look at the tripwire is a system call, and holds for the probes that follow at once.
         if self.looked.is_none_or(|at| at.elapsed() > TRIPWIRE_HOLDS) {
             self.looked = self.tripwire.as_ref().is_none_or(|tripwire| tripwire.is_intact()).then(Instant::now);
@@ -137,10 +172,18 @@ impl Prober {
         }
         let sender =
             self.senders[probe.link.index()][Family::of(probe.target)].as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        let since_epoch = wall();
-        let time_of_day = Duration::from_millis((since_epoch.as_millis() % DAY.as_millis()) as u64);
-        self.format.write(probe, sender.exit().source, time_of_day, &mut self.packet);
-        sender.send(Transport::of(probe.method), &self.packet, probe.target)
+        let (source, size) =
+            (sender.exit().source, traits.class.and_then(|class| class.size).unwrap_or(self.config.probe.size));
+        if probe.method == TargetMethod::Stamp {
+            let (peer, stream) = traits.peer.ok_or(io::ErrorKind::Unsupported)?;
+            let payload = self.stamp.write(self.clock.now(), peer::listener::read_clock(), probe, peer, stream, size);
+            let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)]);
+            packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
+        } else {
+            let time_of_day = Duration::from_millis((wall().as_millis() % DAY.as_millis()) as u64);
+            self.format.write(probe, source, size, time_of_day, &mut self.packet);
+        }
+        sender.send(Transport::of(probe.method), &self.packet, probe.target, traits.class.map(|class| class.dscp))
     }
 
     /// Whether the kernel's stamps have failed lately, so that replies must be read as they come.
@@ -150,7 +193,12 @@ impl Prober {
 
     /// Hands the controller the replies that have arrived.
     pub fn receive(&mut self, controller: &mut Controller) {
-        self.receivers.iter_mut().for_each(|receiver| receiver.drain(&self.format, controller));
+        for receiver in &mut self.receivers {
+            match receiver.transport {
+                Transport::Udp => receiver.drain(controller, |from, packet| self.stamp.read(from, packet)),
+                transport => receiver.drain(controller, |from, packet| self.format.read(transport, from.ip(), packet)),
+            }
+        }
     }
 }
 
@@ -163,4 +211,5 @@ fn transports(config: &Config, family: Family) -> impl Iterator<Item = Transport
     [Transport::Icmp, Transport::Tcp]
         .into_iter()
         .filter(move |t| ladder.iter().any(|method| Transport::of(*method) == *t))
+        .chain((!config.peers.is_empty()).then_some(Transport::Udp))
 }

@@ -3,12 +3,13 @@
 //! Every probe carries 32 bits: a tag drawn at start, then its [`ProbeId`]. They travel as ICMP's
 //! identifier and sequence number, or as TCP's sequence number.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use etherparse::icmpv4::{DestUnreachableHeader, TimestampMessage};
 use etherparse::{
     IcmpEchoHeader, Icmpv4Header, Icmpv4Type, Icmpv6Header, Icmpv6Type, IpNumber, Ipv4Header, Ipv6Header, TcpHeader,
+    UdpHeader,
 };
 
 use super::DAY;
@@ -20,19 +21,24 @@ use crate::units::{Family, PerFamily};
 pub enum Transport {
     Icmp,
     Tcp,
+    Udp,
 }
 
 impl Transport {
     pub fn of(method: TargetMethod) -> Self {
-        if method == TargetMethod::Tcp { Self::Tcp } else { Self::Icmp }
+        match method {
+            TargetMethod::Stamp => Self::Udp,
+            TargetMethod::Timestamp | TargetMethod::Echo => Self::Icmp,
+            TargetMethod::Tcp => Self::Tcp,
+        }
     }
 }
 
 #[derive(Debug)]
 pub struct Format {
     pub tag: u32,
-    /// Of an echo request. It starts with random bytes, which another program's replies lack.
-    payload: Vec<u8>,
+    /// An echo request's payload starts with these random bytes, which another program's replies lack.
+    cookie: Vec<u8>,
     tcp_port: u16,
     /// Probes under way together take different ports, or the target would take them for one.
     pub source_ports: PerFamily<Vec<u16>>,
@@ -44,20 +50,35 @@ fn join(id: u16, seq: u16) -> u32 {
     u32::from(id) << 16 | u32::from(seq)
 }
 
+/// `payload` behind its UDP header.
+pub fn write_udp(from: SocketAddr, to: SocketAddr, payload: &[u8], out: &mut Vec<u8>) {
+    let length = (UdpHeader::LEN + payload.len()) as u16;
+    let mut header = UdpHeader { source_port: from.port(), destination_port: to.port(), length, checksum: 0 };
+    header.checksum = match (from.ip(), to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            header.calc_checksum_ipv4_raw(from.octets(), to.octets(), payload).unwrap_or(0)
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            header.calc_checksum_ipv6_raw(from.octets(), to.octets(), payload).unwrap_or(0)
+        }
+        _ => 0,
+    };
+    out.clear();
+    out.extend(header.to_bytes().iter().chain(payload));
+}
+
 impl Format {
     pub fn new(settings: &Probing, entropy: u128) -> Self {
-        let mut payload = entropy.to_be_bytes()[..COOKIE].to_vec();
-        payload.resize(settings.size.into(), 0);
         Self {
             tag: entropy as u32 >> ProbeId::BITS,
-            payload,
+            cookie: entropy.to_be_bytes()[..COOKIE.min(settings.size.into())].to_vec(),
             tcp_port: settings.tcp_port,
             source_ports: PerFamily::default(),
         }
     }
 
-    /// The packet from its ICMP or TCP header on.
-    pub fn write(&self, probe: &Probe, source: IpAddr, time_of_day: Duration, out: &mut Vec<u8>) {
+    /// The packet from its ICMP or TCP header on. `size` is that of an echo request's payload.
+    pub fn write(&self, probe: &Probe, source: IpAddr, size: u16, time_of_day: Duration, out: &mut Vec<u8>) {
         let token = self.tag << ProbeId::BITS | probe.id.number();
         let (id, seq) = ((token >> 16) as u16, token as u16);
         out.clear();
@@ -69,17 +90,20 @@ impl Format {
                     TimestampMessage { id, seq, originate_timestamp, receive_timestamp: 0, transmit_timestamp: 0 };
                 out.extend(Icmpv4Header::with_checksum(Icmpv4Type::TimestampRequest(request), &[]).to_bytes());
             }
-            (_, IpAddr::V4(_)) => {
-                out.extend(
-                    Icmpv4Header::with_checksum(Icmpv4Type::EchoRequest(IcmpEchoHeader { id, seq }), &self.payload)
-                        .to_bytes(),
-                );
-                out.extend(&self.payload);
-            }
-            // The kernel fills in the checksum of ICMPv6.
-            (_, IpAddr::V6(_)) => {
-                out.extend(Icmpv6Header::new(Icmpv6Type::EchoRequest(IcmpEchoHeader { id, seq })).to_bytes());
-                out.extend(&self.payload);
+            (_, target) => {
+                let (echo, header) = (IcmpEchoHeader { id, seq }, Icmpv4Header::MIN_LEN);
+                out.resize(header, 0);
+                out.extend(&self.cookie);
+                out.resize(header + usize::from(size), 0);
+                let (header, payload) = out.split_at_mut(header);
+                if target.is_ipv4() {
+                    header.copy_from_slice(
+                        &Icmpv4Header::with_checksum(Icmpv4Type::EchoRequest(echo), payload).to_bytes(),
+                    );
+                } else {
+                    // The kernel fills in the checksum of ICMPv6.
+                    header.copy_from_slice(&Icmpv6Header::new(Icmpv6Type::EchoRequest(echo)).to_bytes());
+                }
             }
         }
     }
@@ -108,6 +132,7 @@ impl Format {
         match (transport, family) {
             (Transport::Icmp, Family::V4) => self.read_icmp_v4(from, body),
             (Transport::Icmp, Family::V6) => self.read_icmp_v6(from, body),
+            (Transport::Udp, _) => None,
             (Transport::Tcp, _) => {
                 let (header, _) = TcpHeader::from_slice(body).ok()?;
                 let ours =
@@ -165,7 +190,7 @@ impl Format {
 
     fn echo_reply(&self, from: IpAddr, echo: IcmpEchoHeader, payload: &[u8]) -> Option<Reply> {
         // Only the start, as some hosts cut a long payload short.
-        let ours = payload.starts_with(&self.payload[..self.payload.len().min(COOKIE)]);
+        let ours = payload.starts_with(&self.cookie);
         self.reply(join(echo.id, echo.seq), from, TargetMethod::Echo, ReplyKind::Answer { far_time: None })
             .filter(|_| ours)
     }

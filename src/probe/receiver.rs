@@ -1,16 +1,16 @@
 //! A socket on which replies arrive, and the time at which each did.
 
 use std::io::{self, IoSliceMut};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
-use socket2::Socket;
+use socket2::{Socket, Type};
 
 use super::filter;
 use super::packet::{Format, Transport};
-use super::sender::{BUFFER_BYTES, raw_socket};
+use super::sender::{BUFFER_BYTES, on_any_port, raw_socket};
 use crate::clock::{Clock, wall};
 use crate::control::{Controller, Reply, ReplyKind};
 use crate::units::{Family, Time};
@@ -24,7 +24,7 @@ const POLLING: Duration = Duration::from_secs(10);
 
 pub struct Receiver {
     socket: Socket,
-    transport: Transport,
+    pub transport: Transport,
     clock: Clock,
     /// Both clocks when the queue was last empty.
     emptied: Reading,
@@ -63,6 +63,16 @@ impl Receiver {
     pub fn open(family: Family, transport: Transport, format: &Format, clock: Clock) -> io::Result<Self> {
         let socket = raw_socket(family, transport)?;
         socket.attach_filter(&filter::replies(family, transport, format.tag))?;
+        Self::on(socket, transport, clock)
+    }
+
+    /// For STAMP, with the port that its probes are to come from.
+    pub fn open_udp(family: Family, clock: Clock) -> io::Result<(Self, u16)> {
+        let (socket, port) = on_any_port(family, Type::DGRAM.nonblocking())?;
+        Ok((Self::on(socket, Transport::Udp, clock)?, port))
+    }
+
+    fn on(socket: Socket, transport: Transport, clock: Clock) -> io::Result<Self> {
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         setsockopt(&socket, sockopt::RxqOvfl, &1)?;
         // Refused in a user namespace, where the default size has to do.
@@ -70,7 +80,7 @@ impl Receiver {
         Ok(Self { socket, transport, clock, emptied: Reading::take(clock), dropped: 0, unstamped_until: Time::ZERO })
     }
 
-    pub fn drain(&mut self, format: &Format, controller: &mut Controller) {
+    pub fn drain(&mut self, controller: &mut Controller, mut read: impl FnMut(SocketAddr, &[u8]) -> Option<Reply>) {
         let (mut packet, mut control) = ([0; 2_048], [0; 128]);
         for _ in 0..BATCH {
             let mut buffers = [IoSliceMut::new(&mut packet)];
@@ -96,8 +106,8 @@ impl Receiver {
                     _ => {}
                 }
             }
-            let (length, from) = (message.bytes, message.address.as_ref().and_then(host));
-            if let Some(reply) = from.and_then(|from| format.read(self.transport, from, &packet[..length])) {
+            let (length, from) = (message.bytes, message.address.as_ref().and_then(socket_address));
+            if let Some(reply) = from.and_then(|from| read(from, &packet[..length])) {
                 let waited = reading.now - self.emptied.now;
                 let arrived = reading.arrival(self.emptied, stamp).or_else(|| {
                     self.unstamped_until = reading.now + POLLING;
@@ -111,6 +121,10 @@ impl Receiver {
 }
 
 pub fn host(address: &SockaddrStorage) -> Option<IpAddr> {
-    let v4 = address.as_sockaddr_in().map(|address| address.ip().into());
-    v4.or_else(|| address.as_sockaddr_in6().map(|address| address.ip().into()))
+    socket_address(address).map(|address| address.ip())
+}
+
+pub fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|address| (*address).into());
+    v4.or_else(|| address.as_sockaddr_in6().map(|address| (*address).into()))
 }

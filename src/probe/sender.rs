@@ -1,14 +1,15 @@
 //! The sockets by which one link's probes of one family leave.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
 
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::filter;
 use super::packet::Transport;
-use crate::config::Probing;
+use crate::config::{Dscp, Probing};
 use crate::kernel::Exit;
 use crate::units::Family;
 
@@ -24,22 +25,29 @@ pub struct Sender {
 pub fn raw_socket(family: Family, transport: Transport) -> io::Result<Socket> {
     let (domain, icmp) =
         if family == Family::V4 { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
-    Socket::new(domain, Type::RAW.nonblocking(), Some(if transport == Transport::Tcp { Protocol::TCP } else { icmp }))
+    let protocol = match transport {
+        Transport::Icmp => icmp,
+        Transport::Tcp => Protocol::TCP,
+        Transport::Udp => Protocol::UDP,
+    };
+    Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))
 }
 
-/// Bound but not listening, so the kernel resets each half-open connection that a probe makes.
-pub fn reserve_ports(family: Family) -> io::Result<(Vec<Socket>, Vec<u16>)> {
+/// A socket of any address, on a port that the kernel picks.
+pub fn on_any_port(family: Family, kind: Type) -> io::Result<(Socket, u16)> {
     let any = SocketAddr::new(
         if family == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
         0,
     );
-    let reserve = |_| {
-        let socket = Socket::new(Domain::for_address(any), Type::STREAM, None)?;
-        socket.bind(&any.into())?;
-        let port = socket.local_addr()?.as_socket().map_or(0, |address| address.port());
-        Ok((socket, port))
-    };
-    (0..SOURCE_PORTS).map(reserve).collect()
+    let socket = Socket::new(Domain::for_address(any), kind, None)?;
+    socket.bind(&any.into())?;
+    let port = socket.local_addr()?.as_socket().map_or(0, |address| address.port());
+    Ok((socket, port))
+}
+
+/// Bound but not listening, so the kernel resets each half-open connection that a probe makes.
+pub fn reserve_ports(family: Family) -> io::Result<(Vec<Socket>, Vec<u16>)> {
+    (0..SOURCE_PORTS).map(|_| on_any_port(family, Type::STREAM)).collect()
 }
 
 impl Sender {
@@ -60,7 +68,7 @@ impl Sender {
             // The mark picks the gateway. The device holds even if someone deletes our rule.
             socket.bind_device_by_index_v4(Some(exit.interface))?;
             socket.bind(&SocketAddr::new(exit.source, 0).into())?;
-            let traffic_class = u32::from(settings.dscp.0) << 2;
+            let traffic_class = settings.dscp.octet().into();
             if family == Family::V4 { socket.set_tos_v4(traffic_class) } else { socket.set_tclass_v6(traffic_class) }?;
             // Refused in a user namespace, where the default size has to do.
             let _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES);
@@ -73,8 +81,14 @@ impl Sender {
         self.exit
     }
 
-    pub fn send(&self, transport: Transport, packet: &[u8], target: IpAddr) -> io::Result<()> {
+    /// `dscp` takes the place of the usual one.
+    pub fn send(&self, transport: Transport, packet: &[u8], target: IpAddr, dscp: Option<Dscp>) -> io::Result<()> {
         let (_, socket) = self.sockets.iter().find(|(kind, _)| *kind == transport).ok_or(io::ErrorKind::Unsupported)?;
-        socket.send_to(packet, &SocketAddr::new(target, 0).into()).map(drop)
+        let to = SocketAddr::new(target, 0);
+        let Some(octet) = dscp.map(Dscp::octet) else { return socket.send_to(packet, &to.into()).map(drop) };
+        let wide = octet.into();
+        let class = if target.is_ipv4() { ControlMessage::Ipv4Tos(&octet) } else { ControlMessage::Ipv6TClass(&wide) };
+        let (parts, to) = ([IoSlice::new(packet)], SockaddrStorage::from(to));
+        Ok(sendmsg(socket.as_raw_fd(), &parts, &[class], MsgFlags::empty(), Some(&to)).map(drop)?)
     }
 }

@@ -31,7 +31,7 @@ fn probe(method: TargetMethod) -> (Probe, Vec<u8>) {
         serial: 0,
     };
     let mut packet = Vec::new();
-    format(u128::MAX / 7).write(&probe, US.into(), Duration::from_secs(5), &mut packet);
+    format(u128::MAX / 7).write(&probe, US.into(), Probing::default().size, Duration::from_secs(5), &mut packet);
     (probe, packet)
 }
 

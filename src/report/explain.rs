@@ -11,12 +11,21 @@ use super::table::{Table, or_dash};
 use crate::config::{Mode, Switch};
 use crate::control::{Delay, Standing};
 use crate::steer::Engine;
-use crate::units::{DestinationId, LinkId, Millis, Share, Time};
+use crate::units::{DestinationId, LinkId, Millis, Price, Share, Time};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Explanation {
     #[serde(flatten)]
     destination: status::Destination,
+    #[serde(flatten)]
+    reasoning: Reasoning,
+    /// One for each of its classes.
+    #[serde(default)]
+    by_class: Vec<Reasoning>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Reasoning {
     switch: String,
     /// The rule that put the traffic where it is.
     decided_by: String,
@@ -36,21 +45,31 @@ fn span(span: Duration) -> String {
     humantime::format_duration(Duration::from_secs(span.as_secs_f64().ceil() as u64)).to_string()
 }
 
-/// `installed` tells what reading an override back has found.
+/// `installed` tells what reading an override back has found, and `marking` why the kernel steers no class.
 pub fn of(
     engine: &Engine,
     prefix: IpNet,
     now: Time,
     installed: impl FnOnce(IpNet) -> Option<Result<(), String>>,
+    marking: Option<&str>,
 ) -> Result<Explanation, String> {
     let help =
         format!("{prefix} is in no destination, so BGP alone chooses its link; `routepilot routes` shows its paths");
     let id = engine.covering(prefix).ok_or(help)?;
+    let entry = engine.entry(id);
+    Ok(Explanation {
+        destination: status::destination(engine, id, entry, marking).read_back(installed(entry.prefix)),
+        reasoning: reasoning(engine, id, now),
+        by_class: entry.classes.iter().map(|class| reasoning(engine, *class, now)).collect(),
+    })
+}
+
+fn reasoning(engine: &Engine, id: DestinationId, now: Time) -> Reasoning {
     let (entry, destination) = (engine.entry(id), engine.controller.destination(id));
     let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| engine.config.link_name(link));
     let (decided_by, why) =
         match (entry.obstacle(), destination.last_move().filter(|moved| moved.to == destination.wanted())) {
-            (Some(obstacle), _) if engine.override_of(entry.prefix).is_none() => {
+            (Some(obstacle), _) if entry.class.is_some() || engine.override_of(entry.prefix).is_none() => {
                 (obstacle.code(), format!("it cannot be steered: {obstacle}"))
             }
             (_, Some(moved)) => {
@@ -63,13 +82,12 @@ pub fn of(
             }
             _ => ("bgp", "BGP chose the link, and no rule has called for a move".to_owned()),
         };
-    Ok(Explanation {
-        destination: status::destination(engine, id, entry).read_back(installed(entry.prefix)),
+    Reasoning {
         switch: destination.policy().switch.to_string(),
         decided_by: decided_by.to_owned(),
         why,
         verdicts: destination.links().iter().map(|link| verdict(engine, id, link, now)).collect(),
-    })
+    }
 }
 
 fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdict {
@@ -81,7 +99,16 @@ fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdi
         }
         Standing::Active => {
             let jitter = policy.max_jitter.map(|bound| format!(", {} jitter", Millis::from(bound))).unwrap_or_default();
-            ("chosen", format!("its bounds are {} RTT, {} loss{jitter}", Millis::from(policy.max_rtt), policy.max_loss))
+            let one_way =
+                policy.max_one_way_delay.map(|bound| format!(", {} one way", Millis::from(bound))).unwrap_or_default();
+            (
+                "chosen",
+                format!(
+                    "its bounds are {} RTT{one_way}, {} loss{jitter}",
+                    Millis::from(policy.max_rtt),
+                    policy.max_loss
+                ),
+            )
         }
         Standing::NoRoute => ("not-offered", "the link must offer a route that can be steered to".to_owned()),
         Standing::Down => {
@@ -128,7 +155,16 @@ fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdi
 
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let destination = &self.destination;
+        self.reasoning.write(f, &self.destination)?;
+        self.by_class.iter().zip(&self.destination.classes).try_for_each(|(reasoning, class)| {
+            write!(f, "\nClass {} of ", class.name.as_deref().unwrap_or_default())?;
+            reasoning.write(f, class)
+        })
+    }
+}
+
+impl Reasoning {
+    fn write(&self, f: &mut fmt::Formatter<'_>, destination: &status::Destination) -> fmt::Result {
         let how = if destination.steered { "steered" } else { "not steered" };
         writeln!(
             f,
@@ -148,8 +184,10 @@ impl fmt::Display for Explanation {
         let mut table = Table::new(&["LINK", "STATE", "RTT", "LOSS", "JITTER", "VERDICT", "FOR A MOVE"]);
         for (path, verdict) in destination.paths.iter().zip(&self.verdicts) {
             let [rtt, jitter] = [path.rtt_ms, path.jitter_ms].map(|ms| or_dash(ms.map(Millis)));
-            table.row(&[&path.link, &path.state, &rtt, &Share(path.loss), &jitter, &verdict.verdict, &verdict.detail]);
+            let price = path.price.map(|price| format!(" (price {})", Price(price))).unwrap_or_default();
+            let detail = format!("{}{price}", verdict.detail);
+            table.row(&[&path.link, &path.state, &rtt, &Share(path.loss), &jitter, &verdict.verdict, &detail]);
         }
-        table.fmt(f)
+        write!(f, "{table}")
     }
 }

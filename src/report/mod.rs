@@ -1,6 +1,7 @@
 //! What the daemon tells its operator, and the control socket that carries it.
 
 pub mod admit;
+pub mod cooperation;
 pub mod explain;
 pub mod routes;
 pub mod socket;

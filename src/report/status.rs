@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::cooperation::{Peer, Session};
 use super::rounded;
 use super::table::{Table, or_dash};
 use crate::bgp::session::State;
@@ -13,7 +14,7 @@ use crate::bgp::wire::Preference;
 use crate::control::{Counters, PathState, violation};
 use crate::steer::{Engine, Entry, Obstacle, Origin};
 use crate::traffic;
-use crate::units::{BitRate, DestinationId, Family, LinkId, Millis, Share};
+use crate::units::{BitRate, DestinationId, Family, LinkId, Millis, Price, Share};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -23,6 +24,10 @@ pub struct Status {
     links: Vec<Link>,
     probes: Probes,
     flows: Option<traffic::Summary>,
+    #[serde(default)]
+    peers: Vec<Peer>,
+    /// Why the kernel steers no class.
+    pub marking_problem: Option<String>,
     /// Of all destinations, also when none is listed.
     total: usize,
     steered: usize,
@@ -48,6 +53,8 @@ struct Link {
     problem: Option<String>,
     drained: bool,
     backup_only: bool,
+    /// With its provider's COOP server.
+    coop: Option<Session>,
     #[serde(flatten)]
     load: LinkLoad,
 }
@@ -99,6 +106,12 @@ pub struct Destination {
     pub target: Option<IpAddr>,
     pub method: Option<String>,
     pub paths: Vec<Path>,
+    pub peer: Option<String>,
+    /// Of an entry in `classes`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub classes: Vec<Destination>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -111,6 +124,10 @@ pub struct Path {
     pub jitter_ms: Option<f64>,
     /// Outbound delay above that of the fastest link.
     pub forward_delay_difference_ms: Option<f64>,
+    /// Only while it is steered by that. Half the RTT, unless the clocks are synchronised.
+    pub one_way_delay_ms: Option<f64>,
+    /// What the provider asks, from 0 to 1.
+    pub price: Option<f64>,
     pub feasible: Option<bool>,
     pub samples: u32,
 }
@@ -154,6 +171,7 @@ pub fn of(
             problem: problem.clone(),
             drained: engine.controller.drained().contains(id),
             backup_only: link.backup_only,
+            coop: None,
             load: loads[id.index()],
         }
     });
@@ -167,14 +185,51 @@ pub fn of(
             rate_share: rounded(engine.controller.overall_rate_share().0),
         },
         flows,
+        peers: Vec::new(),
+        marking_problem: None,
         total: engine.destination_count(),
         steered: engine.override_count(),
         destinations: Vec::new(),
     }
 }
 
-pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry) -> Destination {
-    let measured = engine.controller.destination(id);
+impl Status {
+    /// `providers` is by link.
+    pub fn with_cooperation(
+        mut self,
+        peers: Vec<Peer>,
+        providers: Vec<Option<Session>>,
+        marking: Option<String>,
+    ) -> Self {
+        self.links.iter_mut().for_each(|link| link.coop = providers[link.place].clone());
+        Self { peers, marking_problem: marking, ..self }
+    }
+}
+
+/// `marking` is why the kernel steers no class.
+pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry, marking: Option<&str>) -> Destination {
+    let whole = figures(engine, id, entry);
+    let class = |id: &DestinationId| {
+        let (own, wished) = (engine.entry(*id), engine.mark_of(*id));
+        let mark = wished.filter(|_| marking.is_none());
+        let class = figures(engine, *id, own);
+        Destination {
+            name: own.class_name().map(str::to_owned),
+            active: mark.map(|link| engine.config.link_name(link).to_owned()).or_else(|| whole.active.clone()),
+            steered: mark.is_some(),
+            local_pref: None,
+            med: None,
+            rate_bps: None,
+            problem: wished.and(marking).map(str::to_owned).or(class.problem),
+            ..class
+        }
+    };
+    Destination { classes: entry.classes.iter().map(class).collect(), ..whole }
+}
+
+/// Of a destination or of one of its classes.
+fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
+    let (measured, entry) = (engine.controller.destination(id), engine.entry(engine.whole_of(id)));
     let name = |link: LinkId| engine.config.link_name(link).to_owned();
     let views: Vec<_> =
         measured.links().iter().map(|link| (link, measured.view(link, engine.controller.carrier()))).collect();
@@ -191,6 +246,11 @@ pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry) -> Destina
             .quality
             .and_then(|quality| quality.forward)
             .map(|delay| rounded(delay.0 - fastest)),
+        one_way_delay_ms: view
+            .quality
+            .filter(|quality| quality.one_way.is_some())
+            .map(|quality| rounded(quality.one_way_delay().0)),
+        price: measured.quoted(*link).map(|price| rounded(price.0)),
         feasible: match view.state {
             PathState::Down => Some(false),
             _ => view.quality.map(|quality| violation(&quality, measured.policy()).is_none()),
@@ -206,7 +266,7 @@ pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry) -> Destina
     Destination {
         prefix: entry.prefix,
         policy: measured.policy().name.clone(),
-        active: in_force.map(|entry| entry.link).or(entry.plain()).map(name),
+        active: engine.carrier_of(id).map(name),
         steered: in_force.is_some(),
         installed: None,
         wanted: measured.wanted().map(name),
@@ -218,11 +278,14 @@ pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry) -> Destina
         rate_share: rounded(engine.controller.rate_share(id).0),
         local_pref,
         med,
-        obstacle: entry.obstacle().map(|obstacle| obstacle.code().to_owned()),
-        problem: entry.obstacle().map(|obstacle| obstacle.to_string()),
+        obstacle: own.obstacle().map(|obstacle| obstacle.code().to_owned()),
+        problem: own.obstacle().map(|obstacle| obstacle.to_string()),
         target: measured.reference().map(|(target, _)| target),
         method: measured.reference().map(|(_, method)| method.to_string()),
         paths: paths.collect(),
+        peer: own.peer.as_ref().map(|peer| peer.name.clone()),
+        name: None,
+        classes: Vec::new(),
     }
 }
 
@@ -258,8 +321,9 @@ impl Link {
         let bill = commit_bps.zip(percentile_bps).zip(free_intervals).map(|((commit, percentile), free)| {
             format!("95th percentile {} of a {} commit, {free} free intervals left", rate(percentile), rate(commit))
         });
+        let coop = self.coop.as_ref().map(|session| format!("COOP {session}"));
         let flags = [self.drained.then(|| "drained".to_owned()), self.backup_only.then(|| "backup only".to_owned())];
-        flags.into_iter().chain([bill, self.problem.clone()]).flatten().collect::<Vec<_>>().join("; ")
+        flags.into_iter().chain([bill, coop, self.problem.clone()]).flatten().collect::<Vec<_>>().join("; ")
     }
 }
 
@@ -297,12 +361,24 @@ impl fmt::Display for Status {
             links.row(&[&link.name, &link.interface, &link.state, &load, &capacity, &link.note()]);
         }
         let mut paths = Table::new(&["DESTINATION", "LINK", "USE", "STATE", "RTT", "LOSS", "JITTER"]);
-        for destination in &self.destinations {
-            let mut heading = Some((destination.prefix.to_string(), destination.note()));
+        for destination in self.destinations.iter().flat_map(|whole| std::iter::once(whole).chain(&whole.classes)) {
+            let title = destination
+                .name
+                .as_ref()
+                .map_or_else(|| destination.prefix.to_string(), |name| format!("  class {name}"));
+            let mut heading = Some((title, destination.note()));
             for path in &destination.paths {
                 let (prefix, note) = heading.take().unwrap_or_default();
+                let extras = [
+                    path.one_way_delay_ms.map(|ms| format!("one way {}", Millis(ms))),
+                    path.price.map(|price| format!("price {}", Price(price))),
+                ];
+                let note =
+                    Vec::from_iter(extras.into_iter().flatten().chain(Some(note).filter(|note| !note.is_empty())))
+                        .join(", ");
                 let usage = match (destination.active.as_ref() == Some(&path.link), destination.steered) {
                     (true, true) => "steered",
+                    (true, false) if destination.name.is_some() => "follows",
                     (true, false) => "bgp",
                     (false, _) if destination.backup.as_ref() == Some(&path.link) => "backup",
                     (false, _) if !path.offered && destination.problem.is_none() => "no route",
@@ -322,6 +398,11 @@ impl fmt::Display for Status {
             }
         }
         write!(f, "\n{routers}\n{links}")?;
+        if !self.peers.is_empty() {
+            let mut peers = Table::new(&["PEER", "SESSION"]);
+            self.peers.iter().for_each(|peer| peers.row(&[&peer.name, &or_dash(peer.session.as_ref()), &peer.note]));
+            write!(f, "\n{peers}")?;
+        }
         if self.destinations.is_empty() { Ok(()) } else { write!(f, "\n{paths}") }
     }
 }

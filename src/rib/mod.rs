@@ -87,6 +87,11 @@ impl Rib {
         }
     }
 
+    /// `prefix` and the prefixes inside it, where they have routes.
+    pub fn within(&self, prefix: IpNet) -> impl Iterator<Item = IpNet> {
+        self.routes.children(&prefix).map(|(inner, _)| inner)
+    }
+
     /// `prefix` and the prefixes that contain it, where they have routes, longest first.
     pub fn covering(&self, prefix: IpNet) -> Vec<(IpNet, Vec<Route>)> {
         let mut all: Vec<_> = self.routes.cover(&prefix).map(|(prefix, routes)| (prefix, routes.to_vec())).collect();

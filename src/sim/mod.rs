@@ -3,6 +3,7 @@
 mod balance;
 mod billing;
 mod competition;
+mod coop;
 mod internet;
 mod paths;
 pub mod plot;
@@ -35,7 +36,7 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn read(file: Value<'_>) -> Parsed<Self> {
-        const KEYS: &[&str] = &["title", "seeds", "policy", "competition", "paths", "balance", "billing"];
+        const KEYS: &[&str] = &["title", "seeds", "policy", "competition", "paths", "coop", "balance", "billing"];
         let top = file.section(KEYS)?;
         let kinds = &KEYS[3..];
         let given: Vec<_> = kinds.iter().filter_map(|kind| Some((*kind, top.get(kind)?))).collect();
@@ -50,10 +51,15 @@ impl Scenario {
         let experiment: Box<dyn Experiment> = match kind {
             "competition" => Box::new(competition::Competition::read(table, policies()?)?),
             "paths" => Box::new(paths::Paths::read(table, policies()?)?),
+            "coop" => Box::new(coop::Market::read(table, policies()?)?),
             "balance" => Box::new(balance::Experiment::read(table)?),
             _ => Box::new(billing::Experiment::read(table)?),
         };
-        top.only_with(&["policy"], matches!(kind, "competition" | "paths"), "a [competition] or [paths] table")?;
+        top.only_with(
+            &["policy"],
+            matches!(kind, "competition" | "paths" | "coop"),
+            "a [competition], [paths] or [coop] table",
+        )?;
         Ok(Self {
             title: top.optional("title", Value::text)?.map_or_else(|| kind.to_owned(), excerpt),
             seeds: top.optional("seeds", |v| v.integer(1..=MAX_SEEDS))?.unwrap_or(10),

@@ -99,8 +99,13 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
             return Ok(*index);
         }
         ensure!(self.series.len() < MAX_PREFIXES, "the trace is over the limit of {MAX_PREFIXES} prefixes");
-        let spec =
-            Spec { targets: Vec::new(), methods: &[], links: LinkSet::default(), policy: (self.policy_of)(row.prefix) };
+        let spec = Spec {
+            targets: Vec::new(),
+            methods: &[],
+            links: LinkSet::default(),
+            policy: (self.policy_of)(row.prefix),
+            is_class: false,
+        };
         let id = self.controller.add_destination(row.time, spec);
         let (prefix, time) = (row.prefix, row.time);
         self.series.push(Series {

@@ -29,7 +29,7 @@ impl Rig {
     pub fn add(&mut self, policy: &Arc<Policy>, links: usize, plain: LinkId) -> DestinationId {
         let links = LinkId::all(links).collect();
         let targets = vec![Ipv4Addr::new(198, 18, 0, 1).into()];
-        let spec = Spec { targets, methods: &[TargetMethod::Echo], links, policy: Arc::clone(policy) };
+        let spec = Spec { targets, methods: &[TargetMethod::Echo], links, policy: Arc::clone(policy), is_class: false };
         let id = self.controller.add_destination(self.now, spec);
         self.controller.set_offer(self.now, id, Offer { links, plain: Some(plain) });
         id
@@ -37,6 +37,15 @@ impl Rig {
 
     /// `network` gives each probe's RTT, or `None` to lose it.
     pub fn run(&mut self, span: Duration, mut network: impl FnMut(Time, &Probe) -> Option<Duration>) {
+        self.run_with_replies(span, |now, probe| Some((network(now, probe)?, answer(probe))));
+    }
+
+    /// `network` gives each probe's reply as well.
+    pub fn run_with_replies(
+        &mut self,
+        span: Duration,
+        mut network: impl FnMut(Time, &Probe) -> Option<(Duration, Reply)>,
+    ) {
         let end = self.now + span;
         loop {
             let arrival = self.replies.keys().next().map(|(at, _)| *at);
@@ -48,8 +57,8 @@ impl Rig {
             }
             self.controller.advance(self.now);
             while let Some(probe) = self.controller.next_probe(self.now) {
-                if let Some(rtt) = network(self.now, &probe) {
-                    self.replies.insert((self.now + rtt, self.controller.counters().sent), answer(&probe));
+                if let Some((rtt, reply)) = network(self.now, &probe) {
+                    self.replies.insert((self.now + rtt, self.controller.counters().sent), reply);
                 }
             }
             self.moves.extend(std::iter::from_fn(|| self.controller.next_move()));

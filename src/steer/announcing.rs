@@ -16,6 +16,9 @@ const BACKUP: u32 = 2;
 impl Engine {
     /// Brings a destination's override in line with the controller's wish and the routers' paths.
     pub(super) fn reconcile(&mut self, now: Time, id: DestinationId) {
+        if self.entry(id).class.is_some() {
+            return self.reconcile_class(now, id);
+        }
         let Entry { prefix, waiting, .. } = self.entries[id.index()];
         let before = self.overrides.get(prefix).cloned();
         let sound = before.clone().and_then(|entry| self.sound_part(id, entry));
@@ -32,6 +35,7 @@ impl Engine {
         self.entries[id.index()].waiting = capped;
         self.publish(prefix, before.as_ref());
         self.note_carriage(now, id);
+        self.entry(id).classes.clone().into_iter().for_each(|class| self.reconcile_class(now, class));
     }
 
     /// What may stay of an override, given what the links offer right now (safety rules 2 and 10).

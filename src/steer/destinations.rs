@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Assessment, Engine, Entry, Obstacle, Origin};
-use crate::config::{Config, Destination};
+use super::{Assessment, Engine, Entry, Obstacle, Origin, classes};
+use crate::config::{Class, Config, Destination, Policy};
 use crate::control::Spec;
 use crate::control::load::Balancer;
 use crate::units::{DestinationId, Family, LinkId, LinkSet, Time};
@@ -35,6 +35,7 @@ impl Engine {
         if !config.load.backups || config.links.iter().all(|link| link.capacity.is_none()) {
             self.controller.forget_backups();
         }
+        self.marks_changed = true;
         self.overrides.set_caps(&config.bgp).into_iter().for_each(|prefix| self.withdraw(prefix));
         self.set_drained(self.controller.drained());
         self.reassess_all(now);
@@ -42,43 +43,108 @@ impl Engine {
 
     /// Adds a destination, or changes the one with its prefix.
     pub fn put(&mut self, now: Time, destination: &Destination, origin: Origin) {
-        let prefix = destination.prefix;
-        let spec = Spec {
-            targets: destination.targets.clone(),
-            methods: self.config.probe.method.ladder(Family::of_prefix(prefix)),
-            links: self.config.links_for(prefix),
-            policy: Arc::clone(&destination.policy),
-        };
-        let id = if let Some(id) = self.find(prefix) {
+        let (prefix, mut policies) = (destination.prefix, self.policies_of(destination));
+        let Some(policy) = policies.pop() else { return };
+        let id = self.put_part(now, self.find(prefix), destination, None, policy);
+        self.entries[id.index()].origin = Some(origin);
+        self.by_prefix.insert(prefix, id);
+        let mut before = std::mem::take(&mut self.entries[id.index()].classes);
+        for (class, policy) in destination.classes.iter().zip(policies) {
+            // What was measured holds for as long as the probes stay the same.
+            let is_alike = |old: &Class| (old.dscp, old.size) == (class.dscp, class.size);
+            let kept =
+                before.iter().position(|old| self.entry(*old).class.as_ref().is_some_and(|(old, _)| is_alike(old)));
+            let kept = kept.map(|place| before.swap_remove(place));
+            let part = self.put_part(now, kept, destination, Some((Arc::clone(class), id)), policy);
+            self.entries[id.index()].classes.push(part);
+            self.classes.insert(part);
+        }
+        before.into_iter().for_each(|class| self.remove_part(now, class));
+        // Its links may have changed, though the assessment has not.
+        self.renew_offer(now, id);
+        self.reassess(now, id);
+        self.apply_moves(now);
+    }
+
+    /// Those of its classes, and then its own: as configured, but for their turns and a peer's bounds.
+    fn policies_of(&self, destination: &Destination) -> Vec<Arc<Policy>> {
+        if destination.classes.is_empty() && destination.peer.is_none() {
+            return vec![Arc::clone(&destination.policy)];
+        }
+        let asked = destination.peer.as_ref().and_then(|peer| self.levels.get(&peer.name));
+        let agreed = self.parts_of(destination).map(|(dscp, policy)| {
+            let level = asked.into_iter().flatten().find(|level| level.dscp == dscp);
+            level.map_or_else(|| policy.clone(), |level| level.tighten(policy))
+        });
+        let mut policies: Vec<Policy> = agreed.collect();
+        if !destination.classes.is_empty() {
+            classes::take_turns(&mut policies);
+        }
+        policies.into_iter().map(Arc::new).collect()
+    }
+
+    /// Gives the controller a destination or one of its classes. `known` is what it knows that by.
+    fn put_part(
+        &mut self,
+        now: Time,
+        known: Option<DestinationId>,
+        Destination { prefix, targets, peer, .. }: &Destination,
+        class: Option<(Arc<Class>, DestinationId)>,
+        policy: Arc<Policy>,
+    ) -> DestinationId {
+        let (prefix, method) = (*prefix, self.config.probe.method);
+        let is_sized = peer.is_some() || class.as_ref().is_some_and(|(class, _)| class.size.is_some());
+        let methods =
+            if is_sized { method.sized_ladder(peer.is_some()) } else { method.ladder(Family::of_prefix(prefix)) };
+        let links = self.config.links_for(prefix);
+        let spec = Spec { targets: targets.clone(), methods, links, policy, is_class: class.is_some() };
+        let id = if let Some(id) = known {
             self.controller.configure_destination(now, id, spec);
-            self.entries[id.index()].origin = Some(origin);
-            // Its links may have changed, though the assessment has not.
-            self.controller.set_offer(now, id, self.entry(id).assessment.offer());
             id
         } else {
             let id = self.controller.add_destination(now, spec);
-            let assessment = Assessment::default().obstructed(Obstacle::NoSession);
-            let entry = Entry { prefix, assessment, waiting: None, origin: Some(origin), carriage: Default::default() };
+            let entry = Entry {
+                prefix,
+                assessment: if class.is_some() {
+                    Assessment::default()
+                } else {
+                    Assessment::default().obstructed(Obstacle::NoSession)
+                },
+                waiting: None,
+                origin: None,
+                carriage: Default::default(),
+                class: None,
+                classes: Vec::new(),
+                peer: None,
+            };
             match self.entries.get_mut(id.index()) {
                 Some(place) => *place = entry,
                 None => self.entries.push(entry),
             }
-            self.by_prefix.insert(prefix, id);
             self.controller.set_pin(id, self.pins.get(&prefix).copied());
             id
         };
-        self.reassess(now, id);
-        self.apply_moves(now);
+        self.entries[id.index()].class = class;
+        self.set_peer(id, peer.clone());
+        id
     }
 
     pub fn remove(&mut self, now: Time, id: DestinationId) {
         self.apply_moves(now);
         let entry = &mut self.entries[id.index()];
-        (entry.origin, entry.waiting) = (None, None);
-        let prefix = entry.prefix;
+        let (prefix, classes) = (entry.prefix, std::mem::take(&mut entry.classes));
         self.by_prefix.remove(&prefix);
-        self.controller.remove_destination(now, id);
+        classes.into_iter().chain([id]).for_each(|part| self.remove_part(now, part));
         self.withdraw(prefix);
+    }
+
+    fn remove_part(&mut self, now: Time, id: DestinationId) {
+        let entry = &mut self.entries[id.index()];
+        (entry.origin, entry.waiting) = (None, None);
+        self.set_peer(id, None);
+        self.marks_changed |= self.classes.remove(&id);
+        self.overrides.unmark(id);
+        self.controller.remove_destination(now, id);
     }
 
     pub fn find(&self, prefix: IpNet) -> Option<DestinationId> {
@@ -102,7 +168,8 @@ impl Engine {
         let before = std::mem::replace(&mut self.pins, pins);
         for prefix in before.keys().chain(self.pins.keys()) {
             if let Some(id) = self.by_prefix.get(prefix) {
-                self.controller.set_pin(*id, self.pins.get(prefix).copied());
+                let pin = self.pins.get(prefix).copied();
+                self.entries[id.index()].with_classes(*id).for_each(|part| self.controller.set_pin(part, pin));
             }
         }
     }

@@ -15,10 +15,10 @@ pub(super) struct Carriage {
 
 impl Engine {
     pub(super) fn note_carriage(&mut self, now: Time, id: DestinationId) {
-        let entry = &mut self.entries[id.index()];
         let wanted = self.controller.destination(id).wanted();
         // What the controller does not book stays part of a link's background.
-        let link = wanted.and(self.overrides.get(entry.prefix).map(|entry| entry.link).or(entry.plain()).or(wanted));
+        let link = wanted.and(self.carrier_of(id).or(wanted));
+        let entry = &mut self.entries[id.index()];
         if link != entry.carriage.link {
             entry.carriage = Carriage { link, since: now, previous: entry.carriage.link.or(link) };
         }

@@ -3,6 +3,8 @@
 
 mod announcing;
 mod assess;
+mod classes;
+mod cooperation;
 mod destinations;
 mod load;
 mod obstacle;
@@ -15,6 +17,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use assess::Assessment;
+pub use classes::ClassRoute;
 use ipnet::IpNet;
 pub use obstacle::Obstacle;
 pub use overrides::Override;
@@ -23,9 +26,10 @@ use prefix_trie::joint::JointPrefixMap;
 
 use crate::bgp::session::{Event, State};
 use crate::bgp::wire::{self, Capabilities, Update};
-use crate::config::Config;
+use crate::config::{Class, Config, Peer};
 use crate::control::load::Balancer;
 use crate::control::{Controller, Move, Random};
+use crate::peer::Level;
 use crate::rib::Rib;
 use crate::units::{DestinationId, Family, LinkId, RouterId, Time};
 
@@ -78,6 +82,11 @@ pub struct Entry {
     /// `None` once it has been removed.
     pub origin: Option<Origin>,
     carriage: load::Carriage,
+    /// Where this is one class of a destination: which, and of which. It then has no assessment.
+    pub class: Option<(Arc<Class>, DestinationId)>,
+    /// Its own classes, highest first.
+    pub classes: Vec<DestinationId>,
+    pub peer: Option<Arc<Peer>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +98,15 @@ pub enum Origin {
 impl Entry {
     pub fn obstacle(&self) -> Option<Obstacle> {
         self.waiting.or(self.assessment.obstacle)
+    }
+
+    /// `id`, which is its own, and then those of its classes.
+    pub fn with_classes(&self, id: DestinationId) -> impl Iterator<Item = DestinationId> {
+        std::iter::once(id).chain(self.classes.iter().copied())
+    }
+
+    pub fn class_name(&self) -> Option<&str> {
+        self.class.as_ref().map(|(class, _)| class.name.as_str())
     }
 
     pub fn plain(&self) -> Option<LinkId> {
@@ -111,6 +129,13 @@ pub struct Engine {
     entries: Vec<Entry>,
     by_prefix: JointPrefixMap<IpNet, DestinationId>,
     pins: BTreeMap<IpNet, LinkId>,
+    /// The classes of all destinations.
+    classes: BTreeSet<DestinationId>,
+    marks_changed: bool,
+    /// The destinations and classes that have a peer, in order.
+    stamped: Vec<DestinationId>,
+    /// What each peer asks for, by its name.
+    levels: BTreeMap<String, Vec<Level>>,
     balancer: Balancer,
     /// Destinations waiting for the cap on changes, first come first served, and for that on overrides.
     awaiting_turn: VecDeque<DestinationId>,
@@ -128,6 +153,10 @@ impl Engine {
             entries: Vec::new(),
             by_prefix: JointPrefixMap::new(),
             pins: BTreeMap::new(),
+            classes: BTreeSet::new(),
+            marks_changed: false,
+            stamped: Vec::new(),
+            levels: BTreeMap::new(),
             balancer: Balancer::new(config.load.clone()),
             awaiting_turn: VecDeque::new(),
             awaiting_room: BTreeSet::new(),
@@ -275,10 +304,15 @@ impl Engine {
         if own(before) != own(after) && own(after) == after {
             self.outputs.push_back(Output::Obstructed(id, after));
         }
-        self.controller.set_offer(now, id, assessment.offer());
         entry.assessment = assessment;
+        self.renew_offer(now, id);
         self.reconcile(now, id);
         self.apply_moves(now);
+    }
+
+    fn renew_offer(&mut self, now: Time, id: DestinationId) {
+        let entry = &self.entries[id.index()];
+        entry.with_classes(id).for_each(|part| self.controller.set_offer(now, part, entry.assessment.offer()));
     }
 
     fn apply_moves(&mut self, now: Time) {

@@ -19,6 +19,8 @@ pub enum Obstacle {
     ForeignExit(IpAddr),
     MedCannotWin,
     TooLarge,
+    /// Of a class: its mark would have to leave out too much of the prefix.
+    TooManyInside,
     OverrideCap,
     ChangeCap,
 }
@@ -36,6 +38,7 @@ impl Obstacle {
             Self::ForeignExit(_) => "foreign-exit",
             Self::MedCannotWin => "med-cannot-win",
             Self::TooLarge => "attributes-too-large",
+            Self::TooManyInside => "too-many-more-specifics",
             Self::OverrideCap => "override-cap",
             Self::ChangeCap => "change-cap",
         }
@@ -73,6 +76,7 @@ impl fmt::Display for Obstacle {
                 write!(f, "MED cannot win: an earlier attribute decides, or another path's MED is not above bgp.med")
             }
             Self::TooLarge => write!(f, "a path's attributes leave no room for an override in a 4096-byte message"),
+            Self::TooManyInside => write!(f, "too many routes lie inside the prefix; give classes to those instead"),
             Self::OverrideCap => write!(f, "the cap bgp.max-overrides is reached"),
             Self::ChangeCap => write!(f, "the cap bgp.max-change-rate is reached; the change waits its turn"),
         }

@@ -10,7 +10,7 @@ use super::obstacle::Obstacle;
 use crate::bgp::wire::{Attributes, Preference};
 use crate::config;
 use crate::control::rate::RateCap;
-use crate::units::{LinkId, Time};
+use crate::units::{DestinationId, LinkId, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Override {
@@ -24,19 +24,27 @@ pub struct Override {
 #[derive(Debug)]
 pub struct Overrides {
     in_force: BTreeMap<IpNet, Override>,
+    /// The classes that are steered in the kernel. Each counts as an override.
+    marks: BTreeMap<DestinationId, LinkId>,
     limit: usize,
     changes: RateCap,
 }
 
 impl Overrides {
     pub fn new(bgp: &config::Bgp) -> Self {
-        Self { in_force: BTreeMap::new(), limit: bgp.max_overrides, changes: RateCap::new(bgp.max_change_rate) }
+        Self {
+            in_force: BTreeMap::new(),
+            marks: BTreeMap::new(),
+            limit: bgp.max_overrides,
+            changes: RateCap::new(bgp.max_change_rate),
+        }
     }
 
     /// Gives the prefixes that no longer fit under the cap.
     pub fn set_caps(&mut self, bgp: &config::Bgp) -> Vec<IpNet> {
         self.limit = bgp.max_overrides;
         self.changes.set_limit(bgp.max_change_rate);
+        while self.in_force.len() + self.marks.len() > self.limit && self.marks.pop_last().is_some() {}
         self.in_force.keys().skip(self.limit).copied().collect()
     }
 
@@ -54,7 +62,33 @@ impl Overrides {
     }
 
     pub fn has_room(&self) -> bool {
-        self.in_force.len() < self.limit
+        self.in_force.len() + self.marks.len() < self.limit
+    }
+
+    pub fn mark(&self, class: DestinationId) -> Option<LinkId> {
+        self.marks.get(&class).copied()
+    }
+
+    pub fn marks(&self) -> impl Iterator<Item = (DestinationId, LinkId)> {
+        self.marks.iter().map(|(class, link)| (*class, *link))
+    }
+
+    /// For a class that has no mark.
+    pub fn set_mark(&mut self, now: Time, class: DestinationId, link: LinkId) -> Result<(), Obstacle> {
+        self.admit(now, true)?;
+        self.marks.insert(class, link);
+        Ok(())
+    }
+
+    pub fn unmark(&mut self, class: DestinationId) {
+        self.marks.remove(&class);
+    }
+
+    fn admit(&mut self, now: Time, is_new: bool) -> Result<(), Obstacle> {
+        if is_new && !self.has_room() {
+            return Err(Obstacle::OverrideCap);
+        }
+        if self.changes.take(now) { Ok(()) } else { Err(Obstacle::ChangeCap) }
     }
 
     pub fn next_change_at(&self) -> Time {
@@ -63,12 +97,7 @@ impl Overrides {
 
     /// Announces, replaces or withdraws by choice, if the caps allow.
     pub fn change(&mut self, now: Time, prefix: IpNet, wanted: Option<Override>) -> Result<(), Obstacle> {
-        if !self.has_room() && !self.in_force.contains_key(&prefix) {
-            return Err(Obstacle::OverrideCap);
-        }
-        if !self.changes.take(now) {
-            return Err(Obstacle::ChangeCap);
-        }
+        self.admit(now, !self.in_force.contains_key(&prefix))?;
         match wanted {
             Some(entry) => self.in_force.insert(prefix, entry),
             None => self.in_force.remove(&prefix),

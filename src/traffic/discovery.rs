@@ -190,7 +190,9 @@ impl Followed {
         let config = Arc::clone(&engine.config);
         if let Some(settings) = config.discovery.as_ref().filter(|_| !self.targets.is_empty()) {
             let policy = Arc::clone(ruling(settings, prefix, engine).1);
-            engine.put(now, &Destination { prefix, targets: self.targets.clone(), policy }, Origin::Discovered);
+            let destination =
+                Destination { prefix, targets: self.targets.clone(), policy, classes: Vec::new(), peer: None };
+            engine.put(now, &destination, Origin::Discovered);
         }
     }
 }

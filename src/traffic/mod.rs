@@ -1,13 +1,13 @@
 //! What the site sends where: flow records in; forecasts, link loads and destinations out.
 //!
-//! All of it is without I/O, but for `finder`.
+//! All of it is without I/O, but for `finder` and the collector's socket.
 
 mod discovery;
 pub mod finder;
 pub mod flows;
 #[cfg(test)]
 mod tests;
-mod volume;
+pub mod volume;
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -215,8 +215,12 @@ fn exit_of(address: IpAddr, engine: &Engine) -> Option<LinkId> {
 /// Exporters count our own probes too, and a prefix must not stay popular on those alone.
 fn probe_traffic(engine: &Engine, id: DestinationId) -> BitRate {
     const LARGEST_HEADERS: f64 = 62.0;
-    let destination = engine.controller.destination(id);
-    // One path more than there is, for the scouts.
-    let per_second = (destination.links().iter().count() + 1) as f64 / destination.policy().mean_gap().as_secs_f64();
-    BitRate(per_second * (f64::from(engine.config.probe.size) + LARGEST_HEADERS) * 8.0)
+    let bits = engine.entry(id).with_classes(id).map(|part| {
+        let (measured, class) = (engine.controller.destination(part), engine.entry(part).class.as_ref());
+        let size = class.and_then(|(class, _)| class.size).unwrap_or(engine.config.probe.size);
+        // One path more than there is, for the scouts.
+        let per_second = (measured.links().iter().count() + 1) as f64 / measured.policy().mean_gap().as_secs_f64();
+        per_second * (f64::from(size) + LARGEST_HEADERS) * 8.0
+    });
+    BitRate(bits.sum())
 }

@@ -4,7 +4,6 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
-use std::process::Command;
 
 use nix::sys::signal::Signal;
 
@@ -85,16 +84,11 @@ fn a_step_of_the_wall_clock_changes_no_figure_and_ends_no_pin() -> Outcome {
     let lab = quiet_lab()?;
     let (config, offset) = (lab.config(&[V4]) + QUICK, lab.path("offset"));
     let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
-    // The machine's clock is not ours to step, so libfaketime steps the daemon's view of it.
-    let folders =
-        std::fs::read_dir("/usr/lib")?.flatten().map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"));
-    let library = folders.into_iter().find(|file| file.exists()).expect("the libfaketime package");
     let step =
         |by: &str| std::fs::write(lab.path("next"), by).and_then(|()| std::fs::rename(lab.path("next"), &offset));
     step("+0")?;
-    let mut command = Command::new(PROGRAM);
-    command.env("LD_PRELOAD", library).env("FAKETIME_TIMESTAMP_FILE", &offset);
-    command.envs(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "FAKETIME_DISABLE_SHM"].map(|name| (name, "1")));
+    let mut command = with_fake_clock()?;
+    command.env("FAKETIME_TIMESTAMP_FILE", &offset);
     let daemon = lab.start_daemon_with(&lab.edge, command, &lab.path("routepilot.toml"), &config)?;
     content(&lab, &daemon)?;
     daemon.ask(&["pin", V4, "a", "--for", "1h"])?;

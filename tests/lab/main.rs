@@ -3,6 +3,7 @@
 //!
 //! Their time limits only tell one mechanism from another; `scripts/bench lab` measures.
 
+mod cooperation;
 mod dialects;
 mod doctor;
 mod hardships;
@@ -16,9 +17,10 @@ mod sites;
 mod traffic;
 
 use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
-use routepilot::lab::{Daemon, Impairment, Lab, Router, Software, wait_until};
+use routepilot::lab::{Daemon, Host, Impairment, Lab, Router, Software, wait_until};
 use serde_json::Value;
 
 type Outcome = anyhow::Result<()>;
@@ -47,6 +49,29 @@ fn impair(lab: &Lab, link: &str, impairment: Impairment) -> Outcome {
 /// The router, set up from `router-config`'s own output, and the daemon.
 fn start(lab: &Lab, software: Software, config: &str) -> anyhow::Result<(Router, Daemon)> {
     Ok((lab.start_router(software, &lab.router_config(software, config)?)?, lab.start_daemon(config)?))
+}
+
+/// A host on the site's own network.
+fn customer(lab: &Lab) -> anyhow::Result<Host> {
+    let host = lab.host()?;
+    lab.edge.ip(&format!("link set lan-peer netns {}", host.netns()))?;
+    host.ip("link set lan-peer up
+             address add 203.0.113.9/24 dev lan-peer
+             address add 2001:db8:ffff::9/64 dev lan-peer
+             route add default via 203.0.113.1
+             route add ::/0 via 2001:db8:ffff::1")?;
+    Ok(host)
+}
+
+/// The program, with its view of the wall clock under libfaketime's control. The machine's own
+/// clock is not ours to change.
+fn with_fake_clock() -> anyhow::Result<Command> {
+    let mut folders =
+        std::fs::read_dir("/usr/lib")?.flatten().map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"));
+    let mut command = Command::new(PROGRAM);
+    command.env("LD_PRELOAD", folders.find(|file| file.exists()).expect("the libfaketime package"));
+    command.envs(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "FAKETIME_DISABLE_SHM"].map(|name| (name, "1")));
+    Ok(command)
 }
 
 fn await_exits(lab: &Lab, link: &str, patience: Duration) -> Outcome {

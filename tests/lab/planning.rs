@@ -277,11 +277,11 @@ fn running_daemon_exports_a_site_that_the_planner_reads() -> Outcome {
         sequence += 1;
         site = daemon.ask(&["plan", "export", "--node", "office", "--exit", "b=east", "--unit", "Mbit/s"]).unwrap();
         let prefix = &toml::from_str::<Value>(&site).unwrap()["prefix"][0];
-        prefix["exits"] == json!(["b"])
+        (&prefix["exits"], &prefix["backup-exits"]) == (&json!(["b"]), &json!(["a"]))
             && prefix["demand"]["office"].as_f64().is_some_and(|rate| (0.8..1.2).contains(&rate))
     });
     exported.with_context(|| site.clone())?;
-    assert!(site.contains("backup-exits = [\"a\"]") && site.contains("neighbor-as = 65002"), "{site}");
+    assert!(site.contains("neighbor-as = 65002"), "{site}");
     let report = plan(&lab, GRAPH, &site, "evaluate")?;
     let exit = items(&report["links"]).find(|link| link["name"] == "b").context("no exit b")?;
     assert!(exit["from"] == "east" && (0.08..0.12).contains(&exit["utilization"].as_f64().unwrap_or(0.0)), "{exit}");

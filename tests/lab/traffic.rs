@@ -1,7 +1,6 @@
 //! Real traffic from a host behind the edge, a real exporter, and rate-limited links.
 
 use std::net::UdpSocket;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -11,18 +10,6 @@ use routepilot::lab::{Host, Process, locate};
 use super::*;
 
 const FLOWS: &str = "[flows]\nlisten = \"127.0.0.1:2055\"\nexporters = [\"127.0.0.1\"]\n";
-
-/// A host on the site's own network.
-fn customer(lab: &Lab) -> anyhow::Result<Host> {
-    let host = lab.host()?;
-    lab.edge.ip(&format!("link set lan-peer netns {}", host.netns()))?;
-    host.ip("link set lan-peer up
-             address add 203.0.113.9/24 dev lan-peer
-             address add 2001:db8:ffff::9/64 dev lan-peer
-             route add default via 203.0.113.1
-             route add ::/0 via 2001:db8:ffff::1")?;
-    Ok(host)
-}
 
 fn exporter(lab: &Lab) -> anyhow::Result<Process> {
     let mut command = Command::new(locate("softflowd")?);

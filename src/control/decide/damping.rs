@@ -19,6 +19,8 @@ pub struct Damping {
     penalised_at: Time,
     /// The end of the contention wait of the move now proposed.
     turn: Option<Time>,
+    /// That move is for a price.
+    for_price: bool,
 }
 
 /// What a proposed move is waiting for.
@@ -50,11 +52,18 @@ impl Damping {
     }
 
     /// Asked each time the policy proposes a move. The proposal must outlast its contention wait.
-    pub fn admits(&mut self, now: Time, policy: &Policy, random: &mut Random) -> bool {
+    /// Every flow hears of a price at the same moment, so a move for one waits longer: those that go
+    /// first change the price for the rest.
+    pub fn admits(&mut self, now: Time, for_price: bool, policy: &Policy, random: &mut Random) -> bool {
+        if std::mem::replace(&mut self.for_price, for_price) != for_price {
+            self.turn = None;
+        }
         if self.delay(now, policy).is_some() {
             return false;
         }
-        if now < *self.turn.get_or_insert_with(|| now + random.random_range(policy.contention_window.clone())) {
+        let (earliest, latest) = policy.contention_window.clone().into_inner();
+        let latest = if for_price { latest + policy.price_wait } else { latest };
+        if now < *self.turn.get_or_insert_with(|| now + random.random_range(earliest..=latest)) {
             return false;
         }
         self.turn = None;

@@ -3,6 +3,7 @@
 pub mod bounds;
 pub mod cumulative;
 pub mod damping;
+pub mod price;
 pub mod rank;
 pub mod reason;
 pub mod sociable;

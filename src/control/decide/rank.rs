@@ -4,9 +4,10 @@ use std::cmp::Ordering;
 
 use smallvec::SmallVec;
 
+use super::price::with_price;
 use crate::config::{Metric, Policy, Rank};
 use crate::control::measure::window::Quality;
-use crate::units::{BitRate, Millis, Share};
+use crate::units::{BitRate, Millis, Price, Share};
 
 /// One value for each path of a destination.
 pub type PerPath<T> = SmallVec<[T; 4]>;
@@ -20,6 +21,7 @@ pub struct Figures {
     pub jitter: Millis,
     /// Of the link, with this destination on it. `None` without a known capacity.
     pub spare: Option<BitRate>,
+    pub price: Price,
 }
 
 impl Figures {
@@ -39,6 +41,7 @@ impl Figures {
             loss: quality.loss.credible(),
             jitter: quality.jitter,
             spare: None,
+            price: Price::default(),
         };
         qualities.map(figures).collect()
     }
@@ -72,7 +75,10 @@ impl Figures {
 
 pub fn costs(paths: &[Figures], policy: &Policy) -> PerPath<f64> {
     if policy.rank == Rank::Cost {
-        return paths.iter().map(|path| path.cost(policy).0.max(1e-3)).collect();
+        // Only differences count, so that equal prices leave the costs as they are.
+        let cheapest = paths.iter().map(|path| path.price.0).fold(f64::INFINITY, f64::min);
+        let cost = |path: &Figures| with_price(path.cost(policy), Price(path.price.0 - cheapest), policy);
+        return paths.iter().map(|path| cost(path).0.max(1e-3)).collect();
     }
     let column = |criterion: &crate::config::Criterion| Column {
         weight: criterion.weight,
@@ -158,6 +164,7 @@ mod tests {
                 loss: Share(loss),
                 jitter: Millis(0.0),
                 spare: None,
+                price: Price::default(),
             };
             (figures.mos() * 100.0).round() / 100.0
         };

@@ -2,7 +2,7 @@
 
 use super::bounds::Violation;
 use crate::control::measure::window::Quality;
-use crate::units::{BitRate, DestinationId, LinkId, Millis, Share, Time};
+use crate::units::{BitRate, DestinationId, LinkId, Millis, Price, Share, Time};
 
 /// Why a destination changed link.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -14,6 +14,11 @@ pub enum Reason {
     RouteWithdrawn,
     BoundExceeded(Violation),
     BetterPath,
+    /// It is the better path only for what the providers ask.
+    Price {
+        from: Price,
+        to: Price,
+    },
     /// No path meets the bounds, and this one is clearly less bad.
     LeastBad,
     /// BGP's attributes do not tell which link the router uses.
@@ -51,6 +56,7 @@ impl Reason {
             Self::RouteWithdrawn => "route-withdrawn",
             Self::BoundExceeded(_) => "bound-exceeded",
             Self::BetterPath => "better-path",
+            Self::Price { .. } => "price",
             Self::LeastBad => "least-bad",
             Self::Tie => "tie",
             Self::Stale => "stale",
@@ -67,6 +73,12 @@ impl Move {
     pub fn explain(&self, from: &str, to: &str) -> String {
         let figures = |quality: Option<Quality>| match quality {
             Some(Quality { rtt: Millis::LOST, loss, .. }) => format!("{} loss", loss.observed()),
+            Some(quality) if quality.is_synchronised() => {
+                format!("{} one way, {} loss", quality.one_way_delay(), quality.loss.observed())
+            }
+            Some(quality) if quality.one_way.is_some() => {
+                format!("{} with the fastest way back, {} loss", quality.judged().rtt, quality.loss.observed())
+            }
             Some(quality) => format!("{}, {} loss", quality.rtt, quality.loss.observed()),
             None => "no figures yet".to_owned(),
         };
@@ -77,6 +89,9 @@ impl Move {
             Reason::RouteWithdrawn => format!("{from} no longer offers the prefix ({to}: {new})"),
             Reason::BoundExceeded(violation) => format!("{violation} ({to}: {new})"),
             Reason::BetterPath => format!("{to} is the better path ({to}: {new}; {from}: {old})"),
+            Reason::Price { from: dear, to: cheap } => {
+                format!("the price is {dear} on {from} and {cheap} on {to} ({to}: {new}; {from}: {old})")
+            }
             Reason::LeastBad => {
                 format!("no path meets the bounds and {to} is the least bad ({to}: {new}; {from}: {old})")
             }

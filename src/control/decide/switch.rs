@@ -8,7 +8,7 @@ use super::reason::Reason;
 use super::sociable::{self, Unrest};
 use crate::config::{Policy, Rank, Switch};
 use crate::control::measure::window::Quality;
-use crate::units::{BitRate, LinkId, Millis};
+use crate::units::{BitRate, LinkId, Millis, Price};
 
 /// What the policies that look beyond the window remember of a path.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +23,7 @@ pub struct Candidate {
     pub quality: Quality,
     pub memory: Memory,
     pub spare: Option<BitRate>,
+    pub price: Price,
 }
 
 /// Paths compared as one set, so that the order in which they are listed cannot matter.
@@ -36,7 +37,12 @@ pub struct Contest<'a> {
 impl<'a> Contest<'a> {
     pub fn new(paths: &'a [Candidate], policy: &'a Policy) -> Self {
         let mut figures = Figures::of_all(paths.iter().map(|path| &path.quality), policy);
-        figures.iter_mut().zip(paths).for_each(|(figures, path)| figures.spare = path.spare);
+        let dearest = Price(paths.iter().map(|path| path.price.0).fold(0.0, f64::max));
+        for (figures, path) in figures.iter_mut().zip(paths) {
+            // No price makes up for a broken bound, even under a policy that ignores bounds.
+            let is_barred = path.price < dearest && violation(&path.quality, policy).is_some();
+            (figures.spare, figures.price) = (path.spare, if is_barred { dearest } else { path.price });
+        }
         Self { paths, costs: rank::costs(&figures, policy), figures, policy }
     }
 
@@ -74,10 +80,21 @@ impl<'a> Contest<'a> {
             }
             (None, false) => None,
             (Some(_), false) => self.is_clearly_better(other, active).then_some(Reason::LeastBad),
-            (_, true) => self.is_clearly_better(other, active).then_some(Reason::BetterPath),
+            (_, true) => self.is_clearly_better(other, active).then(|| self.advantage(other, active)),
         };
         let mut others = order.into_iter().filter(|other| *other != active);
         others.find_map(|other| Some((self.paths[other].link, judge(other)?)))
+    }
+
+    /// What makes the path at `other` better.
+    fn advantage(&self, other: usize, active: usize) -> Reason {
+        let (from, to) = (self.figures[active].price, self.figures[other].price);
+        if to >= from {
+            return Reason::BetterPath;
+        }
+        let free: PerPath<_> = self.paths.iter().map(|path| Candidate { price: Price::default(), ..*path }).collect();
+        let better_anyway = Contest::new(&free, self.policy).is_clearly_better(other, active);
+        if better_anyway { Reason::BetterPath } else { Reason::Price { from, to } }
     }
 
     /// Whether traffic on the path at `here` would stay there, with the one at `other` on offer.
@@ -95,7 +112,8 @@ impl<'a> Contest<'a> {
     pub fn rtt_needed(&self, other: usize, active: usize) -> Option<Millis> {
         let wins_at = |rtt: f64| {
             let mut paths: PerPath<Candidate> = self.paths.into();
-            paths[other].quality.rtt = Millis(rtt);
+            let quality = &mut paths[other].quality;
+            *quality = Quality { rtt: Millis(rtt), ..quality.faster_by(Millis(quality.rtt.0 - rtt)) };
             Contest::new(&paths, self.policy).proposal(active).is_some_and(|(link, _)| link == paths[other].link)
         };
         let halve = |(wins, loses): (f64, f64), _| {
@@ -115,6 +133,9 @@ impl<'a> Contest<'a> {
         }
         let mut figures = self.figures.clone();
         figures[active] = self.with_benefit_of_doubt(active, other);
+        // A third path's price has no say between these two.
+        let cheaper = figures[active].price.0.min(figures[other].price.0);
+        figures.iter_mut().for_each(|figures| figures.price.0 = figures.price.0.max(cheaper));
         let costs = rank::costs(&figures, policy);
         let gain = costs[active] - costs[other];
         let large_enough = match policy.rank {
@@ -166,6 +187,11 @@ impl<'a> Contest<'a> {
                 })
                 .or(own.spare),
             loss: if loss_differs { own.loss } else { theirs.loss },
+            price: if (0.0..policy.price_margin).contains(&(own.price.0 - theirs.price.0)) {
+                theirs.price
+            } else {
+                own.price
+            },
         }
     }
 }

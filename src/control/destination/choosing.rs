@@ -72,6 +72,7 @@ impl Destination {
 
     /// Drops what has gone stale, and any decision that rested on it (safety rule 7).
     pub(in crate::control) fn expire(&mut self, now: Time, agenda: &Agenda) -> Option<Move> {
+        self.quotes.retain(|(_, quote)| now < quote.expires);
         let limit = self.policy.stale_after.mul_f64(self.stretch(agenda));
         let mut stale = now - self.heard > limit;
         if stale {
@@ -130,7 +131,8 @@ impl Destination {
                     self.damping.withdraw_proposal();
                     return None;
                 };
-                self.damping.admits(now, &self.policy, &mut agenda.random).then_some(proposal)?
+                let for_price = matches!(proposal.1, Reason::Price { .. });
+                self.damping.admits(now, for_price, &self.policy, &mut agenda.random).then_some(proposal)?
             }
         };
         Some(self.go(to, reason, now, agenda))
@@ -175,21 +177,22 @@ impl Destination {
     }
 
     fn proposal(&mut self, active: LinkId, now: Time, agenda: &Agenda) -> Option<(LinkId, Reason)> {
-        let quality = self.evidence(active).quality?;
+        let quality = self.evidence(active).quality?.judged();
         if self.policy.switch == Switch::Cumulative {
             for (path, memory) in self.paths.iter().zip(&mut self.memories) {
                 if let Some(own) = &path.evidence.quality {
-                    memory.tally.settle(&quality, own, &self.policy);
+                    memory.tally.settle(&quality, &own.judged(), &self.policy);
                 }
             }
         }
         // Nearly always the active path is sound and no other is much faster, which settles a ranking by cost.
-        let by_cost = self.policy.rank == Rank::Cost && self.policy.switch != Switch::Cumulative;
+        let by_cost =
+            self.policy.rank == Rank::Cost && self.policy.switch != Switch::Cumulative && self.quotes.is_empty();
         let faster = |path: &Path| {
             path.evidence
                 .quality
                 .as_ref()
-                .is_some_and(|other| quality.rtt.0 - other.rtt.0 >= Millis::from(self.policy.min_gain).0)
+                .is_some_and(|other| quality.rtt.0 - other.judged().rtt.0 >= Millis::from(self.policy.min_gain).0)
         };
         if by_cost && quality.loss.lost < 2 && self.is_feasible(active) && !self.paths.iter().any(faster) {
             return None;
@@ -222,7 +225,8 @@ impl Destination {
             let arriving = if self.wanted() == Some(link) { 0.0 } else { self.rate.0 };
             let spare =
                 agenda.room.ceiling(link).map(|ceiling| BitRate(ceiling.0 - agenda.room.load(link).0 - arriving));
-            Some(Candidate { link, quality: self.evidence(link).quality?, memory: self.memories[link.index()], spare })
+            let (quality, memory) = (self.evidence(link).quality?.judged(), self.memories[link.index()]);
+            Some(Candidate { link, quality, memory, spare, price: self.price(link) })
         };
         links.filter_map(candidate).collect()
     }

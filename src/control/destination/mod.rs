@@ -1,9 +1,11 @@
 //! One destination: its paths, its targets and the link that it should use.
 //!
 //! `probing` decides what to send and digests the outcomes; `choosing` decides where traffic goes;
-//! `standing` tells why it does not go elsewhere.
+//! `standing` tells why it does not go elsewhere; `cooperating` takes in what far sites and
+//! providers say.
 
 mod choosing;
+mod cooperating;
 mod probing;
 mod standing;
 
@@ -15,10 +17,12 @@ pub use standing::Standing;
 
 use super::agenda::Agenda;
 use super::decide::damping::Damping;
+use super::decide::price::Quote;
 use super::decide::reason::Move;
 use super::decide::switch::Memory;
 use super::load::Room;
 use super::measure::far_clock::FarClock;
+use super::measure::one_way::FarEnd;
 use super::measure::targets::Targets;
 use super::measure::window::{LossCount, Quality};
 use super::path::{Evidence, Path, PathState};
@@ -34,6 +38,8 @@ pub struct Spec {
     /// The links that can be probed, whether or not they offer a route.
     pub links: LinkSet,
     pub policy: Arc<Policy>,
+    /// One class of another destination's traffic, which the balancer sees only as a whole.
+    pub is_class: bool,
 }
 
 /// What BGP offers for a destination.
@@ -50,18 +56,24 @@ pub struct Destination {
     id: DestinationId,
     pub(super) policy: Arc<Policy>,
     pub(super) links: LinkSet,
+    is_class: bool,
     /// Indexed by link, like `memories`.
     paths: Vec<Path>,
     memories: Vec<Memory>,
 
     targets: Targets,
     far_clock: FarClock,
+    /// Only while the reference is a STAMP reflector.
+    far_end: Option<Box<FarEnd>>,
+    /// The links whose latest STAMP scout was answered.
+    stamp_answers: LinkSet,
     plan: probing::Plan,
     /// The last reply from the reference, by any link.
     heard: Time,
     retargeted: Option<Time>,
 
     offer: Offer,
+    quotes: Vec<(LinkId, Quote)>,
     active: Option<LinkId>,
     backup: Option<LinkId>,
     pub(super) pin: Option<LinkId>,
@@ -90,14 +102,18 @@ impl Destination {
             id,
             policy,
             links: LinkSet::default(),
+            is_class: false,
             paths: Vec::new(),
             memories: Vec::new(),
             targets: Targets::new(&[], &[]),
             far_clock: FarClock::default(),
+            far_end: None,
+            stamp_answers: LinkSet::default(),
             plan: probing::Plan::default(),
             heard: now,
             retargeted: None,
             offer: Offer::default(),
+            quotes: Vec::new(),
             active: None,
             backup: None,
             pin: None,
@@ -113,7 +129,7 @@ impl Destination {
     pub(super) fn configure(&mut self, spec: Spec, now: Time, agenda: &mut Agenda) {
         let pace = |policy: &Policy| (policy.probes_per_slot, policy.slot, policy.sampling);
         let new_pace = pace(&self.policy) != pace(&spec.policy);
-        (self.policy, self.links) = (spec.policy, spec.links);
+        (self.policy, self.links, self.is_class) = (spec.policy, spec.links, spec.is_class);
         self.links.iter().last().into_iter().for_each(|link| self.make_room_for(link));
         let had_reference = self.targets.reference.is_some();
         self.targets.replace(&spec.targets, spec.methods);
@@ -200,7 +216,11 @@ impl Destination {
 
     fn forget_paths(&mut self) {
         self.links.iter().for_each(|link| self.forget_path(link));
-        self.far_clock = FarClock::default();
+        (self.far_clock, self.far_end) = Default::default();
+    }
+
+    fn forget_forward_delays(&mut self) {
+        self.paths.iter_mut().for_each(|path| path.evidence.window.forget_forward_delays());
     }
 
     /// The link's carrier is back: what was measured before no longer holds.

@@ -5,11 +5,12 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::Destination;
-use crate::config::Switch;
+use crate::config::{Switch, TargetMethod};
 use crate::control::agenda::{Agenda, Timer};
 use crate::control::budget::Claim;
 use crate::control::measure::far_clock::Reading;
 use crate::control::measure::ledger::{Flight, ProbeId, Purpose, Stage};
+use crate::control::measure::one_way::Stamps;
 use crate::control::measure::schedule::Schedule;
 use crate::control::measure::targets::Probee;
 use crate::control::measure::timeout;
@@ -29,6 +30,7 @@ pub struct Answer {
     pub rtt: Duration,
     /// The far host's time of day when the probe arrived.
     pub far_time: Option<Duration>,
+    pub stamps: Option<Stamps>,
     /// The probe had already been counted as lost.
     pub late: bool,
 }
@@ -115,18 +117,21 @@ impl Destination {
         if self.targets.reference.is_none() {
             return;
         }
-        let live = self.links.iter().filter(|link| agenda.carrier.contains(*link));
-        let silent: LinkSet = live.clone().filter(|link| self.paths[link.index()].is_dead(&self.policy)).collect();
-        let link = if silent.covers(live.clone().collect()) {
+        let live = self.links.intersection(agenda.carrier);
+        let silent: LinkSet = live.iter().filter(|link| self.paths[link.index()].is_dead(&self.policy)).collect();
+        let link = if silent.covers(live) {
             probed
         } else if now >= self.plan.scout_due {
             self.plan.scout_due = now + self.policy.slot.mul_f64(self.stretch(agenda));
             self.plan.scout_turn = self.plan.scout_turn.wrapping_add(1);
-            let choices: LinkSet = if silent == LinkSet::default() { live.collect() } else { silent };
+            let choices: LinkSet = if silent == LinkSet::default() { live } else { silent };
             choices.iter().nth(self.plan.scout_turn % choices.iter().count()).unwrap_or(probed)
         } else {
             return;
         };
+        if let Some(probee) = self.targets.stamp_scout().filter(|_| !silent.covers(live)) {
+            live.iter().for_each(|link| agenda.request(self.id, link, Purpose::Scout(probee)));
+        }
         let rival = self.evidence(link).rival.map(|rival| rival.probee);
         if let Some(probee) = rival.or_else(|| self.targets.next_scout(silent.contains(link))) {
             agenda.request(self.id, link, Purpose::Scout(probee));
@@ -156,6 +161,8 @@ impl Destination {
         let usual = self.evidence(link).timeout.current(&self.policy);
         let timeout = match purpose {
             Purpose::Scout(_) => usual.max(timeout::INITIAL),
+            // A way back that suddenly slows must not pass for a dead path.
+            _ if probee.method == TargetMethod::Stamp => usual.max(timeout::INITIAL),
             Purpose::BurstScout(_) => usual.max(self.targets.last_rtt(probee).unwrap_or_default().mul_f64(1.5)),
             _ => usual,
         };
@@ -169,6 +176,7 @@ impl Destination {
             sent: now,
             expires: now + self.policy.max_timeout,
             stage: Stage::Waiting,
+            delivered: false,
         };
         Some((flight, timeout.min(self.policy.max_timeout), self.plan.serial))
     }
@@ -204,6 +212,7 @@ impl Destination {
         }
         if self.targets.reference != Some(flight.probee) {
             self.digest_scout(flight, outcome, agenda.carrier);
+            self.consider_stamp(flight, matches!(outcome, Outcome::Answered(_)), now);
         } else {
             self.digest_reference(id, flight, outcome, now, agenda);
         }
@@ -229,11 +238,20 @@ impl Destination {
             return;
         }
         if amends {
-            self.paths[link.index()].amend_sample(id, rtt, &self.policy);
+            self.paths[link.index()].amend_sample(id, rtt, forward, &self.policy);
+            self.judge_one_way();
         } else {
             self.record_sample(link, id, rtt, forward);
         }
         agenda.report_sample(Sample { at: now, destination: self.id, link, probe: id, rtt, amends });
+    }
+
+    /// The probe was counted as lost, but had arrived.
+    pub(in crate::control) fn retract_loss(&mut self, id: ProbeId, flight: &Flight, now: Time) {
+        if self.links.contains(flight.link) && self.targets.reference == Some(flight.probee) {
+            self.paths[flight.link.index()].retract_loss(id, now, flight.sent, &self.policy);
+            self.judge_one_way();
+        }
     }
 
     /// Takes a sample that no probe of ours produced.
@@ -256,10 +274,15 @@ impl Destination {
     }
 
     fn record_sample(&mut self, link: LinkId, id: ProbeId, rtt: Millis, forward: Option<Millis>) {
-        let path = &mut self.paths[link.index()];
-        path.add_sample(id, rtt, forward, &self.policy);
-        match (self.policy.switch, path.evidence.quality) {
-            (Switch::Sociable, Some(quality)) => self.memories[link.index()].unrest.observe(quality.rtt, &self.policy),
+        self.paths[link.index()].add_sample(id, rtt, forward, &self.policy);
+        self.judge_one_way();
+        let quality = self.evidence(link).quality;
+        // The sums take differences between links, in which the clocks' offset cancels.
+        let rtt = forward.filter(|_| quality.is_some_and(|quality| quality.one_way.is_some())).unwrap_or(rtt);
+        match (self.policy.switch, quality) {
+            (Switch::Sociable, Some(quality)) => {
+                self.memories[link.index()].unrest.observe(quality.judged().rtt, &self.policy)
+            }
             (Switch::Cumulative, _) if self.active == Some(link) => {
                 self.memories.iter_mut().for_each(|memory| memory.tally.add_active(rtt));
             }
@@ -269,10 +292,13 @@ impl Destination {
     }
 
     fn forward_delay(&mut self, sent: Time, answer: Answer) -> Option<Millis> {
+        if let Some(stamps) = answer.stamps {
+            return Some(self.one_way_delay(stamps, answer.rtt));
+        }
         match self.far_clock.read(sent, answer.rtt, answer.far_time?) {
             Reading::Trusted(delay) => return Some(delay),
             Reading::Unproven => {}
-            Reading::Implausible => self.paths.iter_mut().for_each(|path| path.evidence.window.forget_forward_delays()),
+            Reading::Implausible => self.forget_forward_delays(),
         }
         None
     }
@@ -322,7 +348,7 @@ impl Destination {
         }
     }
 
-    fn adopt(&mut self, probee: Probee, now: Time) {
+    pub(super) fn adopt(&mut self, probee: Probee, now: Time) {
         self.targets.reference = Some(probee);
         self.heard = now;
         self.forget_paths();

@@ -87,7 +87,10 @@ impl Destination {
             (Some(broken), None, switch) if switch != Switch::ChooseBest => Standing::Infeasible(broken),
             (_, None, Switch::ChooseGood) => Standing::GoodEnough,
             (.., Switch::Cumulative) => Standing::Accumulating(Share(self.memories[link.index()].tally.progress())),
-            _ => Standing::NotClearlyBetter { needed: contest.rtt_needed(1, 0) },
+            _ => {
+                let way_back = quality.one_way.map_or(0.0, |_| quality.rtt.0 - quality.judged().rtt.0);
+                Standing::NotClearlyBetter { needed: contest.rtt_needed(1, 0).map(|rtt| Millis(rtt.0 + way_back)) }
+            }
         }
     }
 
@@ -98,7 +101,7 @@ impl Destination {
 
     /// This destination as the balancer sees it, and the links that perform as well as its own.
     pub(in crate::control) fn demand(&self, now: Time, agenda: &Agenda) -> Option<(Demand, LinkSet)> {
-        let primary = self.wanted()?;
+        let primary = self.wanted().filter(|_| !self.is_class)?;
         let feasible = self.alternatives(primary, agenda.carrier).filter(|link| self.is_feasible(*link));
         let proven = |link: &LinkId| now >= self.paths[link.index()].trusted_from && !agenda.drained.contains(*link);
         let backups: LinkSet = feasible.clone().chain([primary]).filter(proven).collect();

@@ -57,6 +57,8 @@ pub struct Flight {
     /// A reply after this is too late even to correct a loss.
     pub expires: Time,
     pub stage: Stage,
+    /// The far site has shown that it arrived, so a missing reply is no loss on the way out.
+    pub delivered: bool,
 }
 
 #[derive(Debug, Default)]

@@ -4,6 +4,7 @@ pub mod far_clock;
 pub mod ledger;
 pub mod liveness;
 pub mod lpema;
+pub mod one_way;
 pub mod schedule;
 pub mod targets;
 pub mod timeout;

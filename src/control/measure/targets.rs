@@ -36,6 +36,7 @@ pub struct Targets {
     ladder: &'static [TargetMethod],
     pub reference: Option<Probee>,
     turn: usize,
+    stamp_turn: u8,
 }
 
 impl Host {
@@ -51,7 +52,7 @@ impl Host {
 impl Targets {
     pub fn new(addresses: &[IpAddr], ladder: &'static [TargetMethod]) -> Self {
         let hosts = addresses.iter().map(|address| Host::new(*address, 0)).collect();
-        Self { hosts, ladder, reference: None, turn: 0 }
+        Self { hosts, ladder, reference: None, turn: 0, stamp_turn: 0 }
     }
 
     pub fn address(&self, probee: Probee) -> IpAddr {
@@ -111,14 +112,29 @@ impl Targets {
         None
     }
 
+    /// Whether a peer is being measured by some method other than STAMP.
+    pub fn has_fallen_back(&self) -> bool {
+        self.ladder.first() == Some(&TargetMethod::Stamp)
+            && self.reference.is_some_and(|reference| reference.method != TargetMethod::Stamp)
+    }
+
+    /// Looks for the reflector of a peer that has none at present, on each host in turn.
+    pub fn stamp_scout(&mut self) -> Option<Probee> {
+        self.has_fallen_back().then(|| {
+            self.stamp_turn = self.stamp_turn.wrapping_add(1);
+            Probee { host: (usize::from(self.stamp_turn) % self.hosts.len()) as u8, method: TargetMethod::Stamp }
+        })
+    }
+
     /// What a burst tries before it calls a path dead: the likeliest other host, and an echo in
-    /// case the provider filters only timestamp requests.
+    /// case the provider filters only timestamp requests or STAMP.
     pub fn second_opinions(&self) -> impl Iterator<Item = Probee> + use<> {
         let others = (0..self.hosts.len()).filter(|host| !self.is_reference_host(*host));
         let standby = others.min_by_key(|host| (self.hosts[*host].rtt.is_none(), self.hosts[*host].misses));
         let by_echo = self
             .reference
-            .filter(|reference| reference.method == TargetMethod::Timestamp && self.ladder.len() > 1)
+            .filter(|reference| matches!(reference.method, TargetMethod::Timestamp | TargetMethod::Stamp))
+            .filter(|_| self.ladder.contains(&TargetMethod::Echo))
             .map(|reference| Probee { method: TargetMethod::Echo, ..reference });
         standby.map(|host| self.probee(host)).into_iter().chain(by_echo)
     }

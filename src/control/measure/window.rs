@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use smallvec::SmallVec;
 
 use super::ledger::ProbeId;
+use super::one_way::{Halves, OneWay};
 use crate::config::Policy;
 use crate::units::{Millis, Share};
 
@@ -43,9 +44,17 @@ pub struct Quality {
     pub jitter: Millis,
     /// Forward delay plus an offset that all of a destination's paths share.
     pub forward: Option<Millis>,
+    /// Only while the destination is steered by one-way delay.
+    pub one_way: Option<OneWay>,
     pub loss: LossCount,
     /// One bit for each of those probes, set for a loss, newest lowest.
     pub losses: u128,
+}
+
+impl Sample {
+    fn new(probe: ProbeId, rtt: Millis, forward: Option<Millis>) -> Self {
+        Self { probe, rtt: rtt.0 as f32, forward: forward.map_or(f32::NAN, |delay| delay.0 as f32) }
+    }
 }
 
 impl Window {
@@ -61,18 +70,26 @@ impl Window {
         while self.samples.len() >= policy.window {
             self.samples.pop_front();
         }
-        let forward = forward.map_or(f32::NAN, |delay| delay.0 as f32);
-        self.samples.push_back(Sample { probe, rtt: rtt.0 as f32, forward });
+        self.samples.push_back(Sample::new(probe, rtt, forward));
         self.lost = (self.lost << 1 | u128::from(rtt == Millis::LOST)) & u128::MAX >> (128 - policy.loss_window);
         self.probes = policy.loss_window.min(self.probes + 1);
     }
 
     /// Turns the loss recorded for `probe` into the slow reply that it really was.
-    pub fn amend(&mut self, probe: ProbeId, rtt: Millis) {
+    pub fn amend(&mut self, probe: ProbeId, rtt: Millis, forward: Option<Millis>) {
         if let Some((age, sample)) = self.samples.iter_mut().rev().enumerate().find(|(_, s)| s.probe == probe) {
-            sample.rtt = rtt.0 as f32;
+            *sample = Sample::new(probe, rtt, forward);
             self.lost &= !(1 << age);
         }
+    }
+
+    /// Takes out the loss recorded for `probe`, as if that had never been sent.
+    pub fn retract(&mut self, probe: ProbeId) {
+        let Some(age) = self.samples.iter().rev().position(|sample| sample.probe == probe) else { return };
+        self.samples.remove(self.samples.len() - 1 - age);
+        let newer = (1 << age) - 1;
+        self.lost = self.lost & newer | self.lost >> 1 & !newer;
+        self.probes -= u32::from(age < self.probes as usize);
     }
 
     pub fn forget_forward_delays(&mut self) {
@@ -85,23 +102,40 @@ impl Window {
             return None;
         }
         let rtts = self.samples.iter().map(|sample| sample.rtt);
-        let replies = rtts.clone().filter(|rtt| rtt.is_finite());
-        let mut steps: Values = replies.clone().zip(replies.skip(1)).map(|(a, b)| (a - b).abs()).collect();
-        let jitter = steps.iter().sum::<f32>() / steps.len().max(1) as f32;
-        // Successive differences ignore a level shift, and their median ignores a spike. For normal
-        // noise that median is 0.954 σ.
-        let sigma = median(&mut steps).unwrap_or_default().0 / 0.954;
+        let (jitter, scatter) = spread(rtts.clone().filter(|rtt| rtt.is_finite()));
         let mut forwards: Values = self.samples.iter().map(|s| s.forward).filter(|f| !f.is_nan()).collect();
         Some(Quality {
             rtt: median(&mut rtts.collect())?,
-            scatter: Millis(sigma),
+            scatter,
             samples: self.samples.len(),
-            jitter: Millis(jitter.into()),
+            jitter,
+            one_way: None,
             forward: if forwards.len() >= policy.min_samples { median(&mut forwards) } else { None },
             loss: self.loss(),
             losses: self.lost,
         })
     }
+
+    /// `None` without a sample that tells the two directions apart.
+    pub fn halves(&self) -> Option<Halves> {
+        let stamped = self.samples.iter().filter(|sample| !sample.forward.is_nan());
+        let mut forwards: Values = stamped.clone().map(|sample| sample.forward).collect();
+        let (jitter, scatter) = spread(forwards.iter().copied());
+        let forward = median(&mut forwards)?;
+        let quarter = (forwards.len() - 1) / 4;
+        let quartiles = [quarter, forwards.len() - 1 - quarter].map(|place| Millis(forwards[place].into()));
+        let back = median(&mut stamped.map(|sample| sample.rtt - sample.forward).collect())?;
+        Some(Halves { forward, quartiles, back, jitter, scatter })
+    }
+}
+
+/// The jitter and the scatter of a series of delays.
+fn spread(delays: impl Iterator<Item = f32> + Clone) -> (Millis, Millis) {
+    let mut steps: Values = delays.clone().zip(delays.skip(1)).map(|(a, b)| (a - b).abs()).collect();
+    let jitter = steps.iter().sum::<f32>() / steps.len().max(1) as f32;
+    // Successive differences ignore a level shift, and their median ignores a spike. For normal
+    // noise that median is 0.954 σ.
+    (Millis(jitter.into()), Millis(median(&mut steps).unwrap_or_default().0 / 0.954))
 }
 
 impl Quality {
@@ -211,8 +245,15 @@ mod tests {
     #[test]
     fn a_late_reply_replaces_its_loss() {
         let mut window = window(&[10.0, LOST, 10.0, LOST]);
-        window.amend(ProbeId::new(1), Millis(500.0));
+        window.amend(ProbeId::new(1), Millis(500.0), None);
         assert_eq!((window.len(), window.lost), (4, 0b0001));
+    }
+
+    #[test]
+    fn a_retracted_loss_leaves_the_other_samples_in_their_order() {
+        let mut retracted = window(&[LOST, 10.0, LOST, 20.0, LOST]);
+        retracted.retract(ProbeId::new(2));
+        assert_eq!((retracted.len(), retracted.lost, retracted.probes), (4, 0b1001, 4));
     }
 
     #[test]

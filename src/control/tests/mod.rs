@@ -1,7 +1,9 @@
 //! The whole controller, in virtual time.
 
 mod failover;
+mod one_way;
 mod operator;
+mod prices;
 mod probing;
 mod sharing;
 mod switching;

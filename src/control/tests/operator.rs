@@ -56,7 +56,8 @@ fn a_new_policy_or_standby_target_keeps_the_windows_and_a_new_target_does_not() 
     let mut configure = |hosts: &[u8]| {
         let targets = hosts.iter().map(|host| [198, 18, 0, *host].into()).collect();
         let policy = Arc::new(Policy { probes_per_slot: 16, ..Policy::default() });
-        let spec = Spec { targets, methods: &[TargetMethod::Echo], links: LinkId::all(3).collect(), policy };
+        let spec =
+            Spec { targets, methods: &[TargetMethod::Echo], links: LinkId::all(3).collect(), policy, is_class: false };
         rig.controller.configure_destination(rig.now, FIRST, spec);
         let (state, sent) = (rig.view(B).state, rig.controller.counters().sent);
         rig.run(secs(80), steady([80, 30, 90]));

@@ -126,6 +126,7 @@ fn host(number: u8) -> IpAddr {
 fn with_targets(count: u8, seed: u64) -> Rig {
     let (mut rig, links) = (Rig::new(2_000, seed), LinkId::all(2).collect());
     let spec = Spec {
+        is_class: false,
         targets: (1..=count).map(host).collect(),
         methods: &[Timestamp, Echo, Tcp],
         links,
@@ -229,4 +230,15 @@ fn a_short_cap_goes_first_to_important_and_to_busy_destinations() {
     for (sent, due) in sent.into_iter().zip([2_000, 1_012, 337]) {
         assert!((due * 85 / 100..=due + 10).contains(&sent), "{sent} of {due}");
     }
+}
+
+#[test]
+fn a_late_reply_that_cannot_be_timed_takes_its_loss_back() {
+    let mut rig = rig(Policy { fast_failover: false, ..Policy::default() }, 2, 1);
+    rig.run(secs(30), steady([30, 30]));
+    let untimed = |probe: &Probe| Reply { kind: ReplyKind::Untimed, ..crate::sim::rig::answer(probe) };
+    rig.run_with_replies(secs(3), |_, probe| Some((ms(200), untimed(probe))));
+    rig.run(secs(1), steady([30, 30]));
+    let counters = rig.controller.counters();
+    assert_eq!((rig.view(A).loss.lost, counters.lost, counters.void > 0), (0, 0, true));
 }

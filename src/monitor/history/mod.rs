@@ -71,7 +71,7 @@ impl Writer {
 
     pub fn on_event(&mut self, event: &Event) {
         match event {
-            Event::Move { from, to, .. } => {
+            Event::Move { class: None, from, to, .. } => {
                 from.iter().for_each(|link| self.record(link).moves_out += 1);
                 to.iter().for_each(|link| self.record(link).moves_in += 1);
             }

@@ -1,6 +1,7 @@
 //! The safety rules, against routers that exist only as the UPDATEs they send and receive.
 
 mod changes;
+mod classes;
 mod faults;
 
 use std::collections::BTreeMap;

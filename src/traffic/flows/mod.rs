@@ -8,11 +8,11 @@
 //! The work on a datagram is linear in its length, and memory is bounded by the limits below.
 
 mod netflow5;
-mod reader;
 mod record;
 mod sampling;
 mod sets;
 mod sflow;
+pub mod socket;
 mod stream;
 mod template;
 #[cfg(test)]
@@ -22,10 +22,11 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use reader::Reader;
 use sampling::Rate;
 use serde::{Deserialize, Serialize};
 use stream::{Exporter, Format, Header};
+
+use crate::input::binary::Reader;
 
 /// Streams (source port, format and domain) of one exporter. The longest silent one makes room.
 const MAX_STREAMS: usize = 64;

@@ -20,7 +20,7 @@ impl<'a> Reader<'a> {
         Some(self)
     }
 
-    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.bytes(N)?.try_into().ok()
     }
 
@@ -34,6 +34,11 @@ impl<'a> Reader<'a> {
 
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_be_bytes)
+    }
+
+    /// Entries up to the very end; `None` if one is malformed.
+    pub fn all<T>(mut self, mut entry: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
+        std::iter::from_fn(|| (!self.0.is_empty()).then(|| entry(&mut self))).collect()
     }
 
     pub fn ipv4(&mut self) -> Option<IpAddr> {
