@@ -55,7 +55,8 @@ fn warnings(config: &Config, probe_rate: f64) -> Vec<String> {
     if let Some(single) = config.destinations.iter().find(|d| config.links_for(d.prefix).iter().count() < 2) {
         all.push(format!("only one link has a gateway for {}, so it is measured but cannot move", single.prefix));
     }
-    for class in config.classes.iter().filter(|class| !config.destinations.iter().any(|d| d.classes.contains(class))) {
+    let listed = config.destinations.iter().map(|d| &d.classes).chain(config.discovery.iter().map(|d| &d.classes));
+    for class in config.classes.iter().filter(|class| !listed.clone().any(|classes| classes.contains(class))) {
         all.push(format!("no destination lists class {} in its `classes`, so it is not steered", class.name));
     }
     for peer in config.peers.iter().filter(|peer| config.destinations.iter().all(|d| d.peer.as_ref() != Some(peer))) {

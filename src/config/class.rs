@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::{Dscp, Method, Policies, Policy, Probing};
 use crate::input::document::{Parsed, Value, suggest};
 
-pub const MAX_CLASSES: usize = 8;
+const MAX_CLASSES: usize = 8;
+/// Destinations times their classes: of the configured ones, and again of the discovered ones.
+pub(super) const MAX_CLASSED: usize = 4_096;
 
 #[derive(Debug, PartialEq)]
 pub struct Class {

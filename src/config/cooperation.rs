@@ -77,7 +77,7 @@ impl Peer {
         let stamp = table.optional("stamp", Value::keyword)?.unwrap_or(usual);
         let needs_key = address.is_some() || stamp == StampMode::Authenticated;
         if needs_key {
-            table.require("key-file", "a file that holds the same key as the peer's: key-file = \"/etc/…\"")?;
+            table.require("key-file", "the key that the peer has too: key-file = \"/etc/routepilot/branch.key\"")?;
         }
         table.only_with(&["key-file"], needs_key, "stamp = \"authenticated\"")?;
         table.only_with(&["allow"], address.is_some(), "an `address`")?;

@@ -137,10 +137,10 @@ impl Config {
         let links =
             site::read_links(top.require("link", "a [[link]] table for each provider")?, kernel.steering.is_some())?;
         let policies = top.optional("policy", Policies::read)?.unwrap_or_default();
-        top.only_with(&["discovery"], top.get("flows").is_some(), "[flows] as well")?;
-        let discovery = top.optional("discovery", |v| Discovery::read(v, &policies))?;
-        let flows = top.optional("flows", |v| Flows::read(v, discovery.as_ref()))?;
         let classes = top.optional("class", |v| class::read_classes(v, &policies, &probe))?.unwrap_or_default();
+        top.only_with(&["discovery"], top.get("flows").is_some(), "[flows] as well")?;
+        let discovery = top.optional("discovery", |v| Discovery::read(v, &policies, &classes))?;
+        let flows = top.optional("flows", |v| Flows::read(v, discovery.as_ref()))?;
         let own = top.optional("site", Site::read)?;
         let peers = top.optional("peer", |v| cooperation::read_peers(v, own.as_ref()))?.unwrap_or_default();
         top.only_with(&["site"], peers.iter().any(|peer| peer.address.is_some()), "a [[peer]] with an `address`")?;

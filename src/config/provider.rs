@@ -41,7 +41,7 @@ pub enum Load {
     Flows(Flows),
 }
 
-/// Each field is the key of the same name; `docs/cooperation.md` explains them.
+/// Each field is the key of the same name; `docs/prices.md` explains them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pricing {
     pub objective: Goal,
@@ -112,7 +112,9 @@ impl Provider {
         let load = match flows {
             Some(flows) => Load::Flows(flows),
             None => Load::File {
-                path: top.require("load-file", "load-file = \"/var/lib/…/load.csv\", or a [flows] table")?.path()?,
+                path: top
+                    .require("load-file", "load-file = \"/var/lib/routepilot/load.csv\", or a [flows] table")?
+                    .path()?,
                 interval: span("interval", 500, 3_600, 10)?,
             },
         };

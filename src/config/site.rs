@@ -13,8 +13,6 @@ use crate::input::values::keywords;
 use crate::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
 
 const MAX_DESTINATIONS: usize = 100_000;
-/// Destinations times their classes.
-const MAX_CLASSED: usize = 4_096;
 /// Destinations with a peer, and their classes: each takes a STAMP session identifier for every link.
 const MAX_STAMPED: usize = 1_024;
 const MAX_TARGETS: usize = 16;
@@ -249,7 +247,7 @@ pub(super) fn read_destinations(list: Value<'_>, known: &Known<'_>) -> Parsed<Ve
         let peer = table.optional("peer", |v| Peer::named(v, known.peers))?;
         classed += classes.len();
         stamped += if peer.is_some() { 1 + classes.len() } else { 0 };
-        for (key, count, limit) in [("classes", classed, MAX_CLASSED), ("peer", stamped, MAX_STAMPED)] {
+        for (key, count, limit) in [("classes", classed, class::MAX_CLASSED), ("peer", stamped, MAX_STAMPED)] {
             if count > limit {
                 let help = format!("the limit is {limit}, counting each class of each destination");
                 return Err(table.at(key).problem(format!("too many destinations have `{key}`"), help));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Policies, Policy};
+use super::{Class, Policies, Policy, class};
 use crate::input::document::{Parsed, Value};
 use crate::input::values::keywords;
 use crate::units::{BitRate, Share};
@@ -51,6 +51,7 @@ pub struct Discovery {
     /// The highest mean prediction error, relative to the mean volume.
     pub max_error: f64,
     pub policy: Arc<Policy>,
+    pub classes: Vec<Arc<Class>>,
     pub rules: Vec<Rule>,
 }
 
@@ -94,11 +95,15 @@ impl Flows {
 }
 
 impl Discovery {
-    pub(super) fn read(value: Value<'_>, policies: &Policies) -> Parsed<Self> {
-        let keys = &["max-destinations", "interval", "traffic-share", "min-rate", "max-error", "policy", "rule"];
+    pub(super) fn read(value: Value<'_>, policies: &Policies, classes: &[Arc<Class>]) -> Parsed<Self> {
+        let keys =
+            &["max-destinations", "interval", "traffic-share", "min-rate", "max-error", "policy", "classes", "rule"];
         let table = value.section(keys)?;
+        let classes = table.optional("classes", |v| class::named(v, classes))?.unwrap_or_default();
+        let most = class::MAX_CLASSED.checked_div(classes.len()).unwrap_or(20_000);
         Ok(Self {
-            max_destinations: table.optional("max-destinations", |v| v.integer(1..=20_000))?.unwrap_or(500),
+            classes,
+            max_destinations: table.optional("max-destinations", |v| v.integer(1..=most))?.unwrap_or(500),
             interval: table.optional("interval", interval)?.unwrap_or(Duration::from_secs(60)),
             traffic_share: table.optional("traffic-share", Value::share)?.unwrap_or(Share(0.99)),
             min_rate: table.optional("min-rate", Value::bit_rate)?.unwrap_or(BitRate(1e3)),

@@ -43,5 +43,7 @@ pub fn read(name: &str, source: impl Read + 'static, provider: &Provider) -> any
         let exit = LinkId(find(EXIT, &exits)? as u8);
         flows.push(Flow { id: FlowId { prefix, customer }, exit, rate: BitRate(megabits * 1e6) });
     }
+    // More likely cut short than true, and it would make every exit free.
+    ensure!(!flows.is_empty(), "{name} has no rows; for no traffic, give one with a rate of 0");
     Ok(flows)
 }

@@ -135,6 +135,7 @@ fn a_load_file_is_read_as_spreadsheets_save_it_and_a_bad_row_is_named() {
     assert_eq!(flows.unwrap(), [flow(Some(0), 1, 1, 1.5e6), flow(None, 2, 0, 0.0)]);
     for (row, expected) in [
         ("acme;198.18.1.0/24;sooth;1", "load.csv, line 2: exit \"sooth\" is not known: did you mean `south`?"),
+        ("", "load.csv has no rows"),
         ("akme;198.18.1.0/24;south;1", "customer \"akme\" is not known"),
         ("acme;198.18.1.1/24;south;1", "is not a prefix"),
         ("acme;198.18.1.0/24;south;-1", "is not a number of Mbit/s"),

@@ -190,8 +190,13 @@ impl Followed {
         let config = Arc::clone(&engine.config);
         if let Some(settings) = config.discovery.as_ref().filter(|_| !self.targets.is_empty()) {
             let policy = Arc::clone(ruling(settings, prefix, engine).1);
-            let destination =
-                Destination { prefix, targets: self.targets.clone(), policy, classes: Vec::new(), peer: None };
+            let destination = Destination {
+                prefix,
+                targets: self.targets.clone(),
+                policy,
+                classes: settings.classes.clone(),
+                peer: None,
+            };
             engine.put(now, &destination, Origin::Discovered);
         }
     }

@@ -96,6 +96,16 @@ fn follows_the_busiest_up_to_the_limit_or_the_share_and_keeps_what_is_configured
 }
 
 #[test]
+fn a_discovered_destination_brings_its_classes_and_takes_them_along_when_it_goes() {
+    let mut site = Site::new("", "classes = \"voice\"\n[[class]]\nname = \"voice\"\ndscp = \"EF\"");
+    site.run(3, &[(2, 10.0)]);
+    let [class] = site.engine.entry(site.engine.find(net(2)).unwrap()).classes[..] else { panic!("no class") };
+    assert_eq!(site.engine.entry(class).class_name(), Some("voice"));
+    site.run(12, &[]);
+    assert_eq!((site.followed(), site.engine.controller.destination(class).links().iter().count()), (vec![1], 0));
+}
+
+#[test]
 fn the_set_does_not_churn_between_near_equals() {
     let mut site = Site::new("forecast = \"last-value\"", "max-destinations = 1");
     site.run(3, &[(2, 11.0), (3, 10.0)]);
