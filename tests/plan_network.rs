@@ -170,8 +170,8 @@ fn no_input_is_overwritten_and_a_failure_leaves_earlier_output() {
     desk.write("earlier", "kept");
     desk.write("bad.demands", "DEMANDS 1\nlabel src dest bw\nback 1 0 5\n");
     for (arguments, complaint) in [
-        (format!("weights {STRATA} -o alias"), "alias is also an input"),
-        (format!("evaluate {STRATA} --svg ./strata.demands"), "is also an input"),
+        (format!("weights {STRATA} -o alias"), "--output would overwrite the input"),
+        (format!("evaluate {STRATA} --svg ./strata.demands"), "--svg would overwrite the input"),
         (format!("weights {STRATA} -o earlier --svg ./earlier"), "are both"),
         (format!("weights {STRATA} -o earlier --svg nowhere/map.svg"), "cannot write nowhere/map.svg"),
         (format!("strata {STRATA} --objective blanchy"), "possible values: fortz, mean-delay"),

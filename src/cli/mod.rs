@@ -6,6 +6,7 @@ mod coop_server;
 mod demo;
 mod doctor;
 mod explain;
+mod files;
 mod manuals;
 mod orders;
 mod plan;

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, ensure};
 use ipnet::IpNet;
 
-use super::{ConfigFile, Format};
+use super::{ConfigFile, Format, files};
 use crate::config::{self, Policy};
 use crate::input::csv::cell;
 use crate::input::values::Keyword;
@@ -73,11 +72,11 @@ pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
     let mut last = None;
     for path in &options.traces {
         ensure!(
-            !options.switches.as_ref().is_some_and(|out| is_same_file(out, path)),
+            !options.switches.as_ref().is_some_and(|out| files::would_overwrite(out, path)),
             "--switches would overwrite the trace {}",
             path.display()
         );
-        let reader = last.insert(open(path)?);
+        let reader = last.insert(files::open(path).and_then(|(name, bytes)| Reader::new(&name, bytes))?);
         while let Some(row) = reader.next_row()? {
             replay.feed(row, &mut |switch| log.add(reader, &switch)).map_err(|error| reader.error(error))?;
         }
@@ -88,19 +87,6 @@ pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
         log.save(path).with_context(|| format!("cannot write {}", path.display()))?;
     }
     options.format.print(&summary)
-}
-
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    identity(a).is_some() && identity(a) == identity(b)
-}
-
-fn open(path: &Path) -> anyhow::Result<Reader> {
-    if path == Path::new("-") {
-        return Reader::new("standard input", io::stdin());
-    }
-    let name = path.display().to_string();
-    Reader::new(&name, File::open(path).with_context(|| format!("cannot read {name}"))?)
 }
 
 struct SwitchLog {

@@ -13,6 +13,8 @@ use crate::units::Time;
 
 /// A third of the shortest hold time.
 const RENEWAL: Duration = Duration::from_secs(1);
+/// While the thread is busy.
+const RETRY: Duration = Duration::from_millis(50);
 
 type Problem = Arc<Mutex<Option<String>>>;
 
@@ -42,13 +44,11 @@ impl Classes {
         if engine.take_marks_changed() || is_due {
             let writer = self.writer.get_or_insert_with(|| start(Arc::clone(&self.problem)));
             let taken = writer.try_send((Layout::of(&engine.config), engine.class_routes())).is_ok();
-            self.due = if is_due && taken {
-                now + RENEWAL
-            } else if taken {
-                self.due
-            } else {
-                now + RENEWAL / 20
-            };
+            if !taken {
+                self.due = now + RETRY;
+            } else if is_due {
+                self.due = now + RENEWAL;
+            }
         }
         Some(self.due)
     }

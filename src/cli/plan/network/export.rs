@@ -3,7 +3,8 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::{files, progress};
+use super::progress;
+use crate::cli::files;
 use crate::cli::{ConfigFile, Format};
 use crate::config;
 use crate::plan::network::export::{Export, Placement};
@@ -41,9 +42,7 @@ fn unit(text: &str) -> Result<BitRate, &'static str> {
 }
 
 pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
-    if let Some(path) = &options.output {
-        files::check_output(path, &[&file.path()])?;
-    }
+    files::check_output("--output", options.output.as_deref(), [&file.path()])?;
     // Found once, as that takes a reading of the whole configuration.
     let control = config::control_socket(&file.path())?;
     let placement = Placement { node: &options.node, exits: &options.exit, unit: options.unit };

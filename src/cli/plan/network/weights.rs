@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 
-use super::files::{self, Files};
+use super::files::Files;
 use super::{ExitImportance, keyword, number, progress};
+use crate::cli::files;
 use crate::plan::network::graph::Weight;
 use crate::plan::network::input::MAX_WEIGHT;
 use crate::plan::network::objective::Objective;

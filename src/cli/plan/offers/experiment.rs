@@ -7,9 +7,9 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use clap::value_parser;
 
-use super::files;
 use super::flags::{AllianceFlags, BoundFlags, NeighbourhoodFlags, SUBGRAPH};
 use crate::cli::Format;
+use crate::cli::files;
 use crate::input::values::Keyword;
 use crate::plan::offers::alliances::Alliances;
 use crate::plan::offers::amounts::Bandwidth;
@@ -88,8 +88,8 @@ impl Options {
         }
         ensure!(self.alpha.len() <= MAX_ALPHAS, "--alpha takes at most {MAX_ALPHAS} values");
         self.alliances.check(self.search.contains(&Kind::Acqa))?;
-        let inputs = [self.caida.as_ref(), self.alliances.alliances.as_ref()];
-        files::spare_inputs("--save-offers", self.save_offers.as_ref(), inputs)
+        let inputs = self.caida.iter().chain(&self.alliances.alliances);
+        files::check_output("--save-offers", self.save_offers.as_deref(), inputs)
     }
 
     /// With the number of ASes in the file, if there is one.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::bail;
 use clap::value_parser;
 
-use super::files;
+use crate::cli::files;
 use crate::input::values::Keyword;
 use crate::plan::offers::alliances::{Alliances, Method, Recipe};
 use crate::plan::offers::amounts::{Bandwidth, Cost, Delay};

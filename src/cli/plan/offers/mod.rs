@@ -1,7 +1,6 @@
 //! The planner for providers' offers.
 
 mod experiment;
-mod files;
 mod flags;
 mod paths;
 

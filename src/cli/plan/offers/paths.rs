@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use clap::value_parser;
 
-use super::files;
 use super::flags::{AllianceFlags, BoundFlags, NeighbourhoodFlags, SUBGRAPH};
 use crate::cli::Format;
+use crate::cli::files;
 use crate::input::values::Keyword;
 use crate::plan::offers::amounts::{Asn, Bandwidth};
 use crate::plan::offers::files::offers;
@@ -80,7 +80,7 @@ impl Options {
             self.neighbourhoods.refuse_with(&flags)?;
         }
         self.alliances.check(self.search == Kind::Acqa)?;
-        files::spare_inputs("--svg", self.svg.as_ref(), [Some(&self.offers), self.alliances.alliances.as_ref()])
+        files::check_output("--svg", self.svg.as_deref(), self.alliances.alliances.iter().chain([&self.offers]))
     }
 
     fn reach(&self) -> Reach {
@@ -111,7 +111,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let report = Report::new(&Planner::new(&market, search), &request, options.detail)?;
     if let Some(path) = &options.svg {
         let svg = plot::front(&report)?;
-        files::save(path, |out| out.write_all(svg.as_bytes()))?;
+        files::write(path, &svg)?;
     }
     options.format.print(&report)
 }

@@ -1,0 +1,158 @@
+//! The status of one destination, and of its classes.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::bgp::wire::Preference;
+use crate::control::{PathState, violation};
+use crate::report::rounded;
+use crate::steer::{Engine, Entry, Origin};
+use crate::units::{DestinationId, LinkId};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Destination {
+    pub prefix: IpNet,
+    pub policy: String,
+    /// The link that carries the traffic.
+    pub active: Option<String>,
+    pub steered: bool,
+    /// Whether the override took effect; null without one, or when that cannot be known.
+    pub installed: Option<bool>,
+    /// The controller's choice, which differs in observe mode and at a cap.
+    pub wanted: Option<String>,
+    /// What BGP would choose by itself.
+    pub bgp: Option<String>,
+    /// The link planned for a failure.
+    pub backup: Option<String>,
+    pub pinned: Option<String>,
+    pub discovered: bool,
+    /// The forecast of its traffic; null without flows.
+    pub rate_bps: Option<u64>,
+    /// The share of its configured probe rate that `probe.max-rate` leaves it.
+    pub rate_share: f64,
+    pub local_pref: Option<u32>,
+    pub med: Option<u32>,
+    pub obstacle: Option<String>,
+    pub problem: Option<String>,
+    pub target: Option<IpAddr>,
+    pub method: Option<String>,
+    pub paths: Vec<Path>,
+    pub peer: Option<String>,
+    /// Of an entry in `classes`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub classes: Vec<Destination>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Path {
+    pub link: String,
+    pub state: String,
+    pub offered: bool,
+    pub rtt_ms: Option<f64>,
+    pub loss: f64,
+    pub jitter_ms: Option<f64>,
+    /// Outbound delay above that of the fastest link.
+    pub forward_delay_difference_ms: Option<f64>,
+    /// Only while it is steered by that. Half the RTT, unless the clocks are synchronised.
+    pub one_way_delay_ms: Option<f64>,
+    /// What the provider asks, from 0 to 1.
+    pub price: Option<f64>,
+    pub feasible: Option<bool>,
+    pub samples: u32,
+}
+
+/// `marking` is why the kernel steers no class.
+pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry, marking: Option<&str>) -> Destination {
+    let whole = figures(engine, id, entry);
+    let class = |id: &DestinationId| {
+        let (own, wished) = (engine.entry(*id), engine.mark_of(*id));
+        let mark = wished.filter(|_| marking.is_none());
+        let class = figures(engine, *id, own);
+        Destination {
+            name: own.class_name().map(str::to_owned),
+            active: mark.map(|link| engine.config.link_name(link).to_owned()).or_else(|| whole.active.clone()),
+            steered: mark.is_some(),
+            local_pref: None,
+            med: None,
+            rate_bps: None,
+            problem: wished.and(marking).map(str::to_owned).or(class.problem),
+            ..class
+        }
+    };
+    Destination { classes: entry.classes.iter().map(class).collect(), ..whole }
+}
+
+/// Of a destination or of one of its classes.
+fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
+    let (measured, entry) = (engine.controller.destination(id), engine.entry(engine.whole_of(id)));
+    let name = |link: LinkId| engine.config.link_name(link).to_owned();
+    let views: Vec<_> =
+        measured.links().iter().map(|link| (link, measured.view(link, engine.controller.carrier()))).collect();
+    let fastest =
+        views.iter().filter_map(|(_, view)| view.quality?.forward).map(|delay| delay.0).fold(f64::INFINITY, f64::min);
+    let paths = views.iter().map(|(link, view)| Path {
+        link: name(*link),
+        state: view.state.to_string(),
+        offered: entry.is_offered_by(*link),
+        rtt_ms: view.quality.and_then(|quality| quality.rtt.finite()).map(rounded),
+        loss: if view.state == PathState::Down { 1.0 } else { rounded(view.loss.observed().0) },
+        jitter_ms: view.quality.map(|quality| rounded(quality.jitter.0)),
+        forward_delay_difference_ms: view
+            .quality
+            .and_then(|quality| quality.forward)
+            .map(|delay| rounded(delay.0 - fastest)),
+        one_way_delay_ms: view
+            .quality
+            .filter(|quality| quality.one_way.is_some())
+            .map(|quality| rounded(quality.one_way_delay().0)),
+        price: measured.quoted(*link).map(|price| rounded(price.0)),
+        feasible: match view.state {
+            PathState::Down => Some(false),
+            _ => view.quality.map(|quality| violation(&quality, measured.policy()).is_none()),
+        },
+        samples: view.loss.probes,
+    });
+    let in_force = engine.override_of(entry.prefix);
+    let (local_pref, med) = match in_force.map(|entry| entry.preference) {
+        Some(Preference::LocalPref(value)) => (Some(value), None),
+        Some(Preference::Med(value)) => (None, Some(value)),
+        None => (None, None),
+    };
+    Destination {
+        prefix: entry.prefix,
+        policy: measured.policy().name.clone(),
+        active: engine.carrier_of(id).map(name),
+        steered: in_force.is_some(),
+        installed: None,
+        wanted: measured.wanted().map(name),
+        bgp: entry.plain().map(name),
+        backup: measured.backup().map(name),
+        pinned: engine.pin_of(entry.prefix).map(name),
+        discovered: entry.origin == Some(Origin::Discovered),
+        rate_bps: engine.config.flows.as_ref().map(|_| measured.rate().whole()),
+        rate_share: rounded(engine.controller.rate_share(id).0),
+        local_pref,
+        med,
+        obstacle: own.obstacle().map(|obstacle| obstacle.code().to_owned()),
+        problem: own.obstacle().map(|obstacle| obstacle.to_string()),
+        target: measured.reference().map(|(target, _)| target),
+        method: measured.reference().map(|(_, method)| method.to_string()),
+        paths: paths.collect(),
+        peer: own.peer.as_ref().map(|peer| peer.name.clone()),
+        name: None,
+        classes: Vec::new(),
+    }
+}
+
+impl Destination {
+    /// Adds what reading back has found: nothing yet, success, or the flaw.
+    pub fn read_back(mut self, verdict: Option<Result<(), String>>) -> Self {
+        self.installed = verdict.as_ref().map(Result::is_ok);
+        self.problem = verdict.and_then(Result::err).or(self.problem);
+        self
+    }
+}
