@@ -118,7 +118,8 @@ impl Endpoint {
         let current = self.sessions.get(&name).map(|(current, _)| *current);
         let news = match event {
             Event::Up(Identity { asn, .. }, orders) => {
-                info!(peer = name, asn, "session with {title} {name} established (AS{asn})");
+                let origin = if asn == 0 { String::new() } else { format!(" (AS{asn})") };
+                info!(peer = name, asn, "session with {title} {name} established{origin}");
                 self.problems.remove(&name);
                 self.sessions.insert(name.clone(), (serial, orders));
                 News::Up

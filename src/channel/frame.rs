@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use crate::config::Config;
 use crate::input::binary::Reader;
 use crate::input::values::is_plain_name;
 
@@ -81,7 +82,14 @@ pub fn unframe(bytes: &mut &[u8]) -> Result<Option<(Message, [u8; TAG])>, Fault>
 pub struct Identity {
     pub protocol: Protocol,
     pub name: String,
+    /// 0 for a site without BGP.
     pub asn: u32,
+}
+
+impl Identity {
+    pub fn of_site(config: &Config, protocol: Protocol, name: &str) -> Self {
+        Self { protocol, name: name.to_owned(), asn: if config.kernel.steering.is_some() { 0 } else { config.bgp.asn } }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]

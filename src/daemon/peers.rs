@@ -213,7 +213,7 @@ fn reflector(config: &Config) -> Reflector {
 fn connect(config: &Config, listener: Option<&TcpListener>, clock: Clock) -> anyhow::Result<Endpoint> {
     let (sessions, mut keyring) = (Endpoint::new("peer", clock), Keyring::new());
     let Some((site, listener)) = config.site.as_ref().zip(listener) else { return Ok(sessions) };
-    let own = Identity { protocol: Protocol::Sites, name: site.name.clone(), asn: config.bgp.asn };
+    let own = Identity::of_site(config, Protocol::Sites, &site.name);
     for peer in &config.peers {
         let Some((address, key)) = peer.address.zip(peer.key.as_ref().map(|file| file.key().clone())) else { continue };
         if site.name < peer.name {

@@ -25,7 +25,7 @@ impl Prices {
     pub fn start(config: &Config, clock: Clock) -> Self {
         let sessions = Endpoint::new("the COOP server of link", clock);
         for (_, link, Coop { server, name, key }) in servers(config) {
-            let own = Identity { protocol: Protocol::Coop, name: name.clone(), asn: config.bgp.asn };
+            let own = Identity::of_site(config, Protocol::Coop, name);
             sessions.call(link, None, *server, own, key.key().clone());
         }
         Self { sessions, due: Time::ZERO, clock }
