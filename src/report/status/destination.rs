@@ -39,11 +39,12 @@ pub struct Destination {
     pub target: Option<IpAddr>,
     pub method: Option<String>,
     pub paths: Vec<Path>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<String>,
     /// Of an entry in `classes`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub classes: Vec<Destination>,
 }
 
@@ -58,8 +59,10 @@ pub struct Path {
     /// Outbound delay above that of the fastest link.
     pub forward_delay_difference_ms: Option<f64>,
     /// Only while it is steered by that. Half the RTT, unless the clocks are synchronised.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub one_way_delay_ms: Option<f64>,
     /// What the provider asks, from 0 to 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub price: Option<f64>,
     pub feasible: Option<bool>,
     pub samples: u32,
