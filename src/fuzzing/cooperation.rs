@@ -153,7 +153,7 @@ pub fn site_seeds() -> Vec<Vec<u8>> {
     [&levels, &feedback[0], &site_wire::warning(&[Dscp(46)])].map(seed).into()
 }
 
-/// Messages for either side. Each piece is also tried as the load file.
+/// Messages for either side. A piece that begins with `c` is also tried as the load file, which is slow.
 pub fn coop(input: &[u8]) -> usize {
     static PROVIDER: LazyLock<Provider> = LazyLock::new(|| {
         let file =
@@ -161,7 +161,8 @@ pub fn coop(input: &[u8]) -> usize {
         file.and_then(|file| file.read(Provider::read)).expect("a valid example")
     });
     let (mut pricer, mut prices) = (Pricer::new(PROVIDER.pricing.clone(), PROVIDER.exits.clone()), Vec::new());
-    for flows in pieces(input).filter_map(|piece| load::read("load.csv", Cursor::new(piece.to_vec()), &PROVIDER).ok()) {
+    let files = pieces(input).filter(|piece| piece.starts_with(b"c"));
+    for flows in files.filter_map(|piece| load::read("load.csv", Cursor::new(piece.to_vec()), &PROVIDER).ok()) {
         pricer.observe(Time::ZERO, &flows);
     }
     for message in messages(input) {
