@@ -32,7 +32,7 @@ pub use decide::reason::{Move, Reason};
 use destination::{Answer, Outcome};
 pub use destination::{Destination, Offer, Spec, Standing};
 pub use measure::ledger::ProbeId;
-use measure::ledger::{Ledger, Stage};
+use measure::ledger::{Flight, Ledger, Stage};
 pub use measure::lpema::LpEma;
 pub use measure::one_way::{Clocks, Stamps};
 pub use path::PathState;
@@ -46,6 +46,8 @@ pub type Random = rand::rngs::Xoshiro256PlusPlus;
 
 /// A timer served later than this shows that the driver stalled.
 const STALL: Duration = Duration::from_millis(250);
+/// How long timeouts wait after the driver last reported a change on this host that it has yet to examine.
+const DOUBT: Duration = Duration::from_millis(10);
 /// A scheduled probe that leaves later than this counts as delayed.
 const PUNCTUAL: Duration = Duration::from_millis(40);
 /// Failovers off one link within this time count as one event.
@@ -139,6 +141,7 @@ pub struct Controller {
     replanned: Vec<DestinationId>,
     counters: Counters,
     deaf_until: Time,
+    doubtful_until: Time,
 }
 
 impl Controller {
@@ -158,6 +161,7 @@ impl Controller {
             replanned: Vec::new(),
             counters: Counters::default(),
             deaf_until: Time::ZERO,
+            doubtful_until: Time::ZERO,
         }
     }
 
@@ -315,6 +319,12 @@ impl Controller {
         self.deaf_until = now;
     }
 
+    /// This host may have gone deaf, and the driver is finding out. While it keeps saying so, a
+    /// silent probe is judged only at the end of its life.
+    pub fn on_local_change(&mut self, now: Time) {
+        self.doubtful_until = now + DOUBT;
+    }
+
     fn was_in_flight_while_deaf(&mut self, id: ProbeId) -> bool {
         self.ledger.get_mut(id).is_some_and(|flight| flight.sent < self.deaf_until)
     }
@@ -351,10 +361,14 @@ impl Controller {
     }
 
     fn on_timeout(&mut self, now: Time, id: ProbeId) {
-        match self.ledger.get_mut(id).filter(|flight| flight.delivered).map(|flight| flight.expires) {
-            None => self.resolve(now, id, Outcome::Lost, Stage::TimedOut),
-            Some(expires) if now < expires => self.agenda.wake(expires, Timer::Timeout(id)),
-            Some(_) => self.resolve(now, id, Outcome::Void, Stage::Settled),
+        let Some(&mut Flight { delivered, expires, .. }) = self.ledger.get_mut(id) else { return };
+        let verdict_at = if delivered { expires } else { expires.min(self.doubtful_until) };
+        if now < verdict_at {
+            self.agenda.wake(verdict_at, Timer::Timeout(id));
+        } else if delivered {
+            self.resolve(now, id, Outcome::Void, Stage::Settled);
+        } else {
+            self.resolve(now, id, Outcome::Lost, Stage::TimedOut);
         }
     }
 

@@ -162,12 +162,17 @@ impl Prober {
             .collect()
     }
 
-    pub fn send(&mut self, probe: &Probe, traits: Traits<'_>) -> io::Result<()> {
+    /// Whether the rules, routes and addresses that probes need are known to be in place.
+    fn is_footing_sure(&mut self) -> bool {
         // A look at the tripwire is a system call, and holds for the probes that follow at once.
         if self.looked.is_none_or(|at| at.elapsed() > TRIPWIRE_HOLDS) {
             self.looked = self.tripwire.as_ref().is_none_or(|tripwire| tripwire.is_intact()).then(Instant::now);
         }
-        if self.looked.is_none() {
+        self.looked.is_some()
+    }
+
+    pub fn send(&mut self, probe: &Probe, traits: Traits<'_>) -> io::Result<()> {
+        if !self.is_footing_sure() {
             return Err(io::ErrorKind::Interrupted.into());
         }
         let sender =
@@ -198,6 +203,9 @@ impl Prober {
                 Transport::Udp => receiver.drain(controller, |from, packet| self.stamp.read(from, packet)),
                 transport => receiver.drain(controller, |from, packet| self.format.read(transport, from.ip(), packet)),
             }
+        }
+        if !self.is_footing_sure() {
+            controller.on_local_change(self.clock.now());
         }
     }
 }

@@ -104,6 +104,28 @@ fn local_failures_and_stalls_are_not_loss() {
 }
 
 #[test]
+fn a_timeout_waits_while_a_local_change_is_examined_and_no_longer() {
+    let examine = |rig: &mut Rig, steps: u32| {
+        for _ in 0..steps {
+            rig.controller.on_local_change(rig.now);
+            rig.skip(ms(5));
+        }
+    };
+    // The address was gone, nothing was amiss, and the changes never end.
+    for (steps, deaf, lost) in [(40, true, 0), (40, false, 1), (1_000, false, 1)] {
+        let (mut rig, _, before, _) = with_probe_in_flight();
+        examine(&mut rig, steps);
+        assert_eq!(rig.controller.counters().lost - before.lost, u64::from(steps == 1_000));
+        if deaf {
+            rig.controller.on_receive_overflow(rig.now);
+        }
+        rig.skip(ms(20));
+        let after = rig.controller.counters();
+        assert_eq!((after.lost - before.lost, after.void - before.void), (lost, 1 - lost));
+    }
+}
+
+#[test]
 fn sequence_numbers_wrap_without_a_lost_sample() {
     let mut rig = rig(Policy { probes_per_slot: 400, ..Policy::default() }, 2, 1);
     rig.controller.ledger = Ledger::starting_at(ProbeId::new((1 << ProbeId::BITS) - 100));
