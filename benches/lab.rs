@@ -31,12 +31,7 @@ impl Site {
                 .try_for_each(|all| lab.provider(link).impair(all, Impairment::delay_ms(rtt)))?;
         }
         let config = format!("{}\n[policy.default]\n{policy}\n", lab.config(prefixes));
-        let router = lab.start_router(software, &lab.router_config(software, &config)?)?;
-        for prefix in prefixes {
-            wait_until("b offers it", PATIENCE, || router.paths(prefix).contains("65002"))?;
-            lab.await_exit(prefix, "a", PATIENCE)?;
-        }
-        Ok(Self { _router: router, config, lab })
+        Ok(Self { _router: lab.start_settled_router(software, &config)?, config, lab })
     }
 
     /// Starts the daemon, and waits until every path has a full window.

@@ -105,6 +105,11 @@ impl Provider {
         self.change_route(prefix, None)
     }
 
+    /// Each prefix that it announces, with its number of prepends.
+    pub(super) fn offers(&self) -> BTreeMap<IpNet, u8> {
+        self.routes.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
     fn change_route(&self, prefix: &str, prepends: Option<u8>) -> anyhow::Result<()> {
         let mut routes = self.routes.lock().unwrap_or_else(PoisonError::into_inner);
         match prepends {

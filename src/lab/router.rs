@@ -4,11 +4,14 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
 use super::host::{Host, Process};
-use super::{Lab, Provider, locate};
+use super::{Lab, Provider, locate, wait_until};
+
+const SETTLING: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Software {
@@ -159,6 +162,25 @@ impl Lab {
             .output(Command::new(&self.program).args(["router-config", software.name(), "-c"]).arg(file), "")?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         Ok(String::from_utf8(output.stdout)?)
+    }
+
+    /// Starts the edge's router as `router-config` sets it up for `config`, and waits for plain BGP to
+    /// settle. Until then a prefix leaves by whichever provider spoke first, which would pass for a move.
+    pub fn start_settled_router(&self, software: Software, config: &str) -> anyhow::Result<Router> {
+        let router = self.start_router(software, &self.router_config(software, config)?)?;
+        let offers: Vec<_> = self.providers.iter().map(|provider| (provider, provider.offers())).collect();
+        for (provider, own) in &offers {
+            for (prefix, prepends) in own {
+                let (text, asn) = (prefix.to_string(), provider.asn().to_string());
+                wait_until(&format!("{asn} offers {prefix}"), SETTLING, || router.paths(&text).contains(&asn))?;
+                let rivals =
+                    offers.iter().filter_map(|(_, offers)| offers.get(prefix)).filter(|other| *other <= prepends);
+                if rivals.count() == 1 {
+                    self.await_exit(&text, &provider.name, SETTLING)?;
+                }
+            }
+        }
+        Ok(router)
     }
 
     /// Starts the edge's router, with `addition` at the end of its file.

@@ -60,8 +60,7 @@ fn rules_and_tables(lab: &Lab) -> anyhow::Result<String> {
 fn routed() -> anyhow::Result<(Router, String, Lab)> {
     let lab = lab(&[V4, V6])?;
     let config = lab.config(&[V4, V6]) + QUICK;
-    let router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
-    await_exits(&lab, "a", PATIENCE)?;
+    let router = lab.start_settled_router(Software::Bird, &config)?;
     Ok((router, config, lab))
 }
 

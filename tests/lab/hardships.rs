@@ -83,7 +83,7 @@ fn a_stop_of_three_seconds_or_beyond_the_hold_time_is_not_loss() -> Outcome {
 fn a_step_of_the_wall_clock_changes_no_figure_and_ends_no_pin() -> Outcome {
     let lab = quiet_lab()?;
     let (config, offset) = (lab.config(&[V4]) + QUICK, lab.path("offset"));
-    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let _router = lab.start_settled_router(Software::Bird, &config)?;
     let step =
         |by: &str| std::fs::write(lab.path("next"), by).and_then(|()| std::fs::rename(lab.path("next"), &offset));
     step("+0")?;

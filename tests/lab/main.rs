@@ -48,7 +48,7 @@ fn impair(lab: &Lab, link: &str, impairment: Impairment) -> Outcome {
 
 /// The router, set up from `router-config`'s own output, and the daemon.
 fn start(lab: &Lab, software: Software, config: &str) -> anyhow::Result<(Router, Daemon)> {
-    Ok((lab.start_router(software, &lab.router_config(software, config)?)?, lab.start_daemon(config)?))
+    Ok((lab.start_settled_router(software, config)?, lab.start_daemon(config)?))
 }
 
 /// A host on the site's own network.

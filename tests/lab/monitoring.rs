@@ -61,7 +61,7 @@ fn steers_on_a_full_disk_and_writes_the_backlog_once_there_is_room() -> Outcome 
     let lab = lab(&[V4])?;
     let (config, state) = (lab.config(&[V4]) + QUICK + WATCHED, lab.path("run/state"));
     fs::create_dir_all(&state)?;
-    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let _router = lab.start_settled_router(Software::Bird, &config)?;
     let mut command = Command::new(locate("unshare")?);
     let script = r#"mount -t tmpfs -o size=256k none "$0" && fallocate -l 256KiB "$0/filler" && exec "$@""#;
     command.args(["--mount", "sh", "-c", script]).arg(&state).arg(PROGRAM);

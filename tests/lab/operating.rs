@@ -105,7 +105,7 @@ fn runs_as_an_ordinary_user_with_two_capabilities_and_tells_systemd() -> Outcome
     chown(lab.path("notify"), Some(NOBODY), None)?;
     let mut command = as_user(&lab, NOBODY, ",+net_raw,+net_admin")?;
     command.env("NOTIFY_SOCKET", lab.path("notify"));
-    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let _router = lab.start_settled_router(Software::Bird, &config)?;
     let _daemon = lab.start_daemon_with(&lab.edge, command, &file, &config)?;
     for expected in ["READY=1", "WATCHDOG=1", "WATCHDOG=1"] {
         let mut message = [0; 64];
@@ -125,7 +125,7 @@ fn runs_as_an_ordinary_user_with_two_capabilities_and_tells_systemd() -> Outcome
 fn a_move_reaches_real_journald_with_its_fields() -> Outcome {
     let lab = lab(&[V4])?;
     let config = lab.config(&[V4]) + QUICK;
-    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let _router = lab.start_settled_router(Software::Bird, &config)?;
     // A journald of our own, with its sockets and files where only it and the daemon see them.
     let script = r#"set -e
         echo 0123456789abcdef0123456789abcdef >"$1/machine-id"; mkdir "$1/journal"

@@ -102,7 +102,7 @@ fn pins_and_drains_take_effect_outlast_a_restart_and_expire() -> Outcome {
 fn steering_goes_on_with_a_damaged_state_file_on_a_full_disk() -> Outcome {
     let lab = lab(&[V4])?;
     let config = lab.config(&[V4]) + QUICK + "[record]\n";
-    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let _router = lab.start_settled_router(Software::Bird, &config)?;
     let script = r#"mkdir -p "$1"; mount -t tmpfs -o size=256k tmpfs "$1"; echo '{"version":1,"pi' >"$1/state.json"
         cat /dev/zero >"$1/ballast" 2>/dev/null; shift; exec "$@""#;
     let mut command = Command::new(locate("unshare")?);

@@ -47,13 +47,7 @@ fn moves_a_slow_prefix_on_default_settings_and_leaves_a_fast_one(software: Softw
         lab.provider("a").impair(prefix, Impairment::delay_ms(10))?;
     }
     let config = lab.config(&all);
-    let router = lab.start_router(software, &lab.router_config(software, &config)?)?;
-    for prefix in all {
-        wait_until("both providers offer it", PATIENCE, || {
-            ["65001", "65002"].iter().all(|asn| router.paths(prefix).contains(asn))
-        })?;
-        lab.await_exit(prefix, "a", PATIENCE)?;
-    }
+    let router = lab.start_settled_router(software, &config)?;
     let daemon = lab.start_daemon(&config)?;
     await_exits(&lab, "b", PATIENCE)?;
     for prefix in fast {

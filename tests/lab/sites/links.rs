@@ -88,7 +88,10 @@ fn a_point_to_point_link_needs_no_gateway() -> Outcome {
 #[test]
 fn two_providers_on_one_interface_are_measured_and_steered_apart() -> Outcome {
     let lab = lab(&[V4, V6])?;
-    let (_router, daemon) = start(&lab, Software::Bird, &share_one_interface(&lab)?)?;
+    let config = share_one_interface(&lab)?;
+    // The lab tells exits by their interfaces, so it cannot see BGP settle here.
+    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let daemon = lab.start_daemon(&config)?;
     both_true(&daemon)?;
     for (prefix, gateway) in [(V4, "via 100.64.2.1"), (V6, "via 2001:db8:f2::1")] {
         await_installed(&daemon, prefix, true)?;

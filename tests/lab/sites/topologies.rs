@@ -47,7 +47,7 @@ fn a_host_beside_the_router_probes_by_one_source_address_a_link() -> Outcome {
         tables += &link_behind(name, "192.0.2.1", &next_hop, &source);
     }
     let config = config_with(&lab, &tables);
-    let _router = lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?)?;
+    let _router = lab.start_settled_router(Software::Bird, &config)?;
     let daemon = lab.start_daemon_with(&beside, Command::new(PROGRAM), &lab.path("beside.toml"), &config)?;
     await_status(&daemon, V4, |status| status["steered"] == true && status["bgp"] == "a")?;
     lab.await_exit(V4, "b", PATIENCE)?;
