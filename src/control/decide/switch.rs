@@ -155,22 +155,22 @@ impl<'a> Contest<'a> {
         let policy = self.policy;
         let (own, theirs) = (self.figures[active], self.figures[other]);
         let (own_quality, their_quality) = (&self.paths[active].quality, &self.paths[other].quality);
-        let chance = policy.noise_margin * own_quality.noise_against(their_quality).0;
+        // What loss has done to a median is no further evidence beside that loss.
+        let is_lossier = own_quality.is_lossier_than(their_quality, policy.loss_margin());
+        let by_loss = own_quality.rtt == Millis::LOST && !is_lossier;
+        let lift = if !is_lossier && own_quality.loss.exceeds(policy.max_loss) { own_quality.lift.0 } else { 0.0 };
+        let chance = policy.noise_margin * own_quality.noise_against(their_quality).0 + lift;
         // A lexicographic order never reaches its second criterion unless small leads tie as well.
         let lead_ties = if policy.rank == Rank::Lexicographic { 0.5 } else { 0.0 };
-        // A median that loss has made infinite is no further evidence beside that loss.
-        let by_loss =
-            own_quality.rtt == Millis::LOST && !own_quality.is_lossier_than(their_quality, policy.loss_margin());
         let delay = |own: Millis, theirs: Millis| {
             let minimum = Millis::from(policy.min_gain).0.max(policy.min_gain_percent.0 * own.0);
             let tolerance = if policy.rank == Rank::Cost { chance } else { chance.max(minimum) };
             if by_loss || (-lead_ties * tolerance..tolerance).contains(&(own.0 - theirs.0)) { theirs } else { own }
         };
-        let errors = policy.loss_margin();
         let loss_differs = if own.loss > theirs.loss {
-            own_quality.is_lossier_than(their_quality, errors)
+            is_lossier
         } else {
-            lead_ties == 0.0 || their_quality.is_lossier_than(own_quality, errors * lead_ties)
+            lead_ties == 0.0 || their_quality.is_lossier_than(own_quality, policy.loss_margin() * lead_ties)
         };
         Figures {
             rtt: delay(own.rtt, theirs.rtt),

@@ -37,6 +37,8 @@ pub struct LossCount {
 pub struct Quality {
     /// The median, with a loss as infinity.
     pub rtt: Millis,
+    /// How far those losses raise it over the median of the replies. At worst it is the slowest reply.
+    pub lift: Millis,
     /// The standard deviation of the samples, but for spikes and level shifts.
     pub scatter: Millis,
     pub samples: usize,
@@ -104,8 +106,13 @@ impl Window {
         let rtts = self.samples.iter().map(|sample| sample.rtt);
         let (jitter, scatter) = spread(rtts.clone().filter(|rtt| rtt.is_finite()));
         let mut forwards: Values = self.samples.iter().map(|s| s.forward).filter(|f| !f.is_nan()).collect();
+        let mut rtts: Values = rtts.collect();
+        let rtt = median(&mut rtts)?;
+        rtts.retain(|rtt| rtt.is_finite());
+        let is_lifted = rtts.len() < self.samples.len() && rtt != Millis::LOST;
         Some(Quality {
-            rtt: median(&mut rtts.collect())?,
+            rtt,
+            lift: if is_lifted { Millis(rtt.0 - median(&mut rtts)?.0) } else { Millis(0.0) },
             scatter,
             samples: self.samples.len(),
             jitter,
@@ -226,7 +233,8 @@ mod tests {
 
     #[test]
     fn a_loss_counts_as_infinity_in_the_median() {
-        assert_eq!(quality(&[10.0, 20.0, 30.0, 40.0, LOST, LOST]).rtt, Millis(35.0));
+        let lossy = quality(&[10.0, 20.0, 30.0, 40.0, LOST, LOST]);
+        assert_eq!((lossy.rtt, lossy.lift), (Millis(35.0), Millis(10.0)));
         assert_eq!(quality(&[10.0, 20.0, 30.0, LOST, LOST, LOST, LOST]).rtt, Millis::LOST);
     }
 

@@ -126,18 +126,33 @@ fn a_sudden_rise_in_delay_is_not_taken_for_loss() {
     assert_eq!((rig.view(A).loss.lost, rig.controller.counters().lost, rig.reasons()), (0, 0, vec![]));
 }
 
+/// A target that answers by a token bucket. One reply in fifty is 50 ms late.
+fn limited(rtts: [u64; 2], per_second: f64, depth: f64, seed: u64) -> impl FnMut(Time, &Probe) -> Option<Duration> {
+    let (mut random, mut tokens, mut refilled) = (Random::seed_from_u64(seed), depth, Time::ZERO);
+    move |now, probe| {
+        tokens = f64::min(depth, tokens + per_second * (now - std::mem::replace(&mut refilled, now)).as_secs_f64());
+        let answered = tokens >= 1.0;
+        tokens -= f64::from(u8::from(answered));
+        steady(rtts)(now, probe).filter(|_| answered).map(|rtt| rtt + ms(50) * u32::from(random.random_bool(0.02)))
+    }
+}
+
 #[test]
 fn a_target_that_limits_its_rate_moves_nothing() {
     for (seed, (per_second, depth)) in (0..24).zip([(1.0, 6.0), (1.5, 1.0), (2.0, 3.0), (5.0, 2.0)].into_iter().cycle())
     {
-        let (mut rig, mut tokens, mut refilled) = (rig(Policy::default(), 2, seed), depth, Time::ZERO);
-        rig.run(secs(1_800), |now, probe| {
-            tokens = f64::min(depth, tokens + per_second * (now - std::mem::replace(&mut refilled, now)).as_secs_f64());
-            let answered = tokens >= 1.0;
-            tokens -= f64::from(u8::from(answered));
-            steady([25, 30])(now, probe).filter(|_| answered)
-        });
+        let mut rig = rig(Policy::default(), 2, seed);
+        rig.run(secs(1_800), limited([25, 30], per_second, depth, seed));
         assert_eq!(rig.reasons(), [""; 0], "seed {seed}");
+    }
+}
+
+#[test]
+fn a_target_that_limits_its_rate_but_mostly_answers_shows_the_faster_path() {
+    for (seed, (per_second, depth)) in (0..8).zip([(2.0, 3.0), (5.0, 2.0)].into_iter().cycle()) {
+        let mut rig = rig(Policy::default(), 2, seed);
+        rig.run(secs(600), limited([80, 30], per_second, depth, seed));
+        assert_eq!((rig.wanted(), rig.reasons().len()), (Some(B), 1), "seed {seed}");
     }
 }
 

@@ -227,7 +227,7 @@ proptest! {
         let policy = Policy { switch: switch.1, ..ranked(rank.1, &[Metric::Rtt, Metric::Loss, Metric::Mos]) };
         let candidate = |(link, (rtt, lost, jitter)): (LinkId, &(u32, u32, u32))| {
             let (rtt, jitter) = (Millis(f64::from(rtt * 90)), Millis(f64::from(jitter * 20)));
-            let quality = Quality { rtt, jitter, scatter: Millis(3.0), samples: 16, losses: (1 << (lost * 10)) - 1, forward: None, one_way: None, loss: LossCount { lost: lost * 10, probes: 100 } };
+            let quality = Quality { rtt, lift: Millis(0.0), jitter, scatter: Millis(3.0), samples: 16, losses: (1 << (lost * 10)) - 1, forward: None, one_way: None, loss: LossCount { lost: lost * 10, probes: 100 } };
             Candidate { link, quality, memory: Memory::default(), spare: None, price: Default::default() }
         };
         let mut candidates: Vec<_> = LinkId::all(paths.len()).zip(&paths).map(candidate).collect();
