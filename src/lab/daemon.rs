@@ -4,11 +4,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use serde_json::Value;
 
 use super::Lab;
 use super::host::{Host, Process};
+use crate::report::{Request, socket};
 
 /// Killed when dropped.
 pub struct Daemon {
@@ -33,7 +34,10 @@ impl Lab {
     ) -> anyhow::Result<Daemon> {
         fs::write(file, config)?;
         let mut process = host.start(command.args(["run", "-c"]).arg(file), &file.with_extension("log"))?;
-        process.await_socket(&crate::config::control_socket(file)?)?;
+        let path = crate::config::control_socket(file)?;
+        process.await_socket(&path)?;
+        // The socket is bound early. An answer comes from the loop, so everything else has started too.
+        socket::ask::<Value>(&path, &Request::Brief).with_context(|| process.log())?;
         Ok(Daemon { process, program: self.program.clone(), file: file.to_owned() })
     }
 }

@@ -56,7 +56,8 @@ fn a_target_that_limits_its_rate_moves_nothing() -> Outcome {
     let limit = "table ip limited { chain input { type filter hook input priority 0; ip protocol icmp limit rate over 10/second burst 3 packets drop; }; }";
     lab.far.run("nft", &["-f", "-"], limit)?;
     let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&[V4]) + QUICK))?;
-    wait_until("many probes were lost", PATIENCE, || {
+    // Of 16 probes a second about 5 are lost, so this takes a minute by design.
+    wait_until("many probes were lost", 4 * PATIENCE, || {
         daemon.json(&["status"]).unwrap_or_default()["probes"]["lost"].as_u64() > Some(300)
     })?;
     assert_eq!(daemon.moves(), [""; 0]);
