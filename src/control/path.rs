@@ -25,8 +25,9 @@ keywords! {
 #[derive(Clone, Copy, Debug)]
 pub struct Rival {
     pub probee: Probee,
-    pub replies: u32,
-    pub last_sent: Time,
+    /// When the second of its answered probes was sent. Later ones must not move this, or the
+    /// reference's losses, which take a timeout to show, might never catch up.
+    pub confirmed: Option<Time>,
 }
 
 /// What probes of the reference have shown. It is dropped whole when it no longer applies.

@@ -309,8 +309,8 @@ impl Destination {
         if let Outcome::Answered(answer) = outcome {
             self.targets.record_reply(flight.probee, answer.rtt);
             if is_rival && evidence.liveness.streak() > 0 {
-                let replies = evidence.rival.map_or(1, |rival| rival.replies.saturating_add(1));
-                evidence.rival = Some(Rival { probee: flight.probee, replies, last_sent: flight.sent });
+                let confirmed = evidence.rival.map(|rival| rival.confirmed.unwrap_or(flight.sent));
+                evidence.rival = Some(Rival { probee: flight.probee, confirmed });
             }
             return;
         }
@@ -330,7 +330,7 @@ impl Destination {
             self.retargeted.is_some_and(|at| now < at + RETARGET_PAUSE)
                 && self.paths.iter().any(|path| path.evidence.liveness.is_answering())
         };
-        self.evidence(link).rival.filter(|rival| rival.replies >= 2 && !paused())
+        self.evidence(link).rival.filter(|rival| rival.confirmed.is_some() && !paused())
     }
 
     /// Whether the silence on `link` may yet prove to be the target's, or the method's.
@@ -341,7 +341,8 @@ impl Destination {
     /// One dead host, or one filtered method, is not a dead path.
     fn consider_rival(&mut self, link: LinkId, now: Time) {
         let liveness = &self.evidence(link).liveness;
-        let proven = |rival: &Rival| liveness.is_dead(&self.policy) && liveness.lost_since(rival.last_sent);
+        let proven =
+            |rival: &Rival| liveness.is_dead(&self.policy) && rival.confirmed.is_some_and(|at| liveness.lost_since(at));
         if let Some(rival) = self.successor(link, now).filter(proven) {
             self.retargeted = Some(now);
             self.adopt(rival.probee, now);

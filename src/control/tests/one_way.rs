@@ -130,6 +130,17 @@ fn a_reflector_that_vanishes_brings_back_rtt_steering_until_it_returns() {
 }
 
 #[test]
+fn echo_takes_over_at_once_even_if_many_probes_leave_within_a_timeout() {
+    for slot in [ms(250), secs(1), secs(2)] {
+        let mut rig = toward_peer(Policy { slot, ..Policy::default() });
+        run(&mut rig, 10, CALM, ahead(0.0));
+        run(&mut rig, 4, CALM, |_, _| None);
+        let method = rig.controller.destination(FIRST).reference().map(|(_, method)| method);
+        assert_eq!((method, rig.moves.len()), (Some(TargetMethod::Echo), 0), "{slot:?}");
+    }
+}
+
+#[test]
 fn a_black_hole_toward_a_peer_is_left_within_four_seconds() {
     let mut rig = toward_peer(Policy::default());
     run(&mut rig, 30, CALM, ahead(0.0));
