@@ -51,17 +51,22 @@ fn all_links_down_and_then_one_back() -> Outcome {
 }
 
 #[test]
-fn a_target_that_limits_its_rate_moves_nothing() -> Outcome {
-    let lab = quiet_lab()?;
-    let limit = "table ip limited { chain input { type filter hook input priority 0; ip protocol icmp limit rate over 10/second burst 3 packets drop; }; }";
-    lab.far.run("nft", &["-f", "-"], limit)?;
-    let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&[V4]) + QUICK))?;
-    // Of 16 probes a second about 5 are lost, so this takes a minute by design.
-    wait_until("many probes were lost", 4 * PATIENCE, || {
-        daemon.json(&["status"]).unwrap_or_default()["probes"]["lost"].as_u64() > Some(300)
-    })?;
-    assert_eq!(daemon.moves(), [""; 0]);
-    lab.far.run("nft", &["flush ruleset"], "")?;
+fn targets_that_limit_their_rate_cause_no_more_moves_than_chance_does() -> Outcome {
+    let prefixes: Vec<_> = (1..=12).map(|n| format!("198.18.{n}.0/24")).collect();
+    let prefixes: Vec<_> = prefixes.iter().map(String::as_str).collect();
+    let lab = lab(&prefixes)?;
+    impair(&lab, "a", Impairment::delay_ms(25))?;
+    // Each answers 10 of its 16 probes a second. The limit is on every method, or TCP would take over.
+    let limit = |prefix| format!("ip daddr {prefix} limit rate over 10/second burst 3 packets drop\n");
+    firewall(&lab, &prefixes.iter().map(limit).collect::<String>())?;
+    let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&prefixes) + QUICK))?;
+    let count = |fate: &str| daemon.json(&["status"]).unwrap_or_default()["probes"][fate].as_u64();
+    // The limiters make this take a minute, however many probes are sent.
+    wait_until("many probes were answered", 4 * PATIENCE, || count("answered") > Some(12 * 600))?;
+    assert!(count("lost") > Some(12 * 150), "the limiters must have dropped probes");
+    // Real probes take no seed, and for up to one target in 200 a minute's drops make one path look worse.
+    assert!(daemon.moves().len() <= 2, "{:#?}", daemon.moves());
+    firewall(&lab, "")?;
     await_status(&daemon, V4, |status| is_measured(status) && status["paths"][0]["loss"] == 0.0).map(drop)
 }
 

@@ -46,6 +46,14 @@ fn impair(lab: &Lab, link: &str, impairment: Impairment) -> Outcome {
     ["0.0.0.0/0", "::/0"].into_iter().try_for_each(|all| lab.provider(link).impair(all, impairment))
 }
 
+/// Replaces the rules for what reaches the far hosts.
+fn firewall(lab: &Lab, rules: &str) -> Outcome {
+    let table = format!(
+        "flush ruleset\ntable inet test {{\nchain input {{\ntype filter hook input priority 0\n{rules}\n}}\n}}\n"
+    );
+    lab.far.run("nft", &["-f", "-"], &table).map(drop)
+}
+
 /// The router, set up from `router-config`'s own output, and the daemon.
 fn start(lab: &Lab, software: Software, config: &str) -> anyhow::Result<(Router, Daemon)> {
     Ok((lab.start_settled_router(software, config)?, lab.start_daemon(config)?))

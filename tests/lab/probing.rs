@@ -15,13 +15,6 @@ fn capture(lab: &Lab, link: &str, filter: &str) -> anyhow::Result<Process> {
     Ok(process)
 }
 
-fn firewall(lab: &Lab, rules: &str) -> Outcome {
-    let table = format!(
-        "flush ruleset\ntable inet test {{\nchain input {{\ntype filter hook input priority 0\n{rules}\n}}\n}}\n"
-    );
-    lab.far.run("nft", &["-f", "-"], &table).map(drop)
-}
-
 #[test]
 fn timestamp_requests_leave_by_both_links_at_irregular_times_and_give_true_delays() -> Outcome {
     let lab = lab(&[])?;
