@@ -154,7 +154,7 @@ pub fn locate(program: &str) -> anyhow::Result<PathBuf> {
     let usual = std::env::split_paths(&path).chain(["/usr/sbin", "/sbin"].map(PathBuf::from));
     let folders = std::iter::once(PathBuf::from("/usr/lib/frr")).chain(usual);
     let package = match program {
-        "ip" | "tc" => "iproute2",
+        "ip" | "ss" | "tc" => "iproute2",
         "bird" | "birdc" => "bird2",
         "zebra" | "bgpd" | "vtysh" => "frr",
         "bgpctl" => "openbgpd",

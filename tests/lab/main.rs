@@ -71,12 +71,20 @@ fn customer(lab: &Lab) -> anyhow::Result<Host> {
     Ok(host)
 }
 
+/// For a program that notes the time when it reads a packet, without the kernel's stamps. On a busy
+/// machine it must not queue for a core, or the wait would pass for delay on the path.
+fn with_priority(program: &Path) -> Command {
+    let mut command = Command::new("nice");
+    command.args(["-n", "-19"]).arg(program);
+    command
+}
+
 /// The program, with its view of the wall clock under libfaketime's control. The machine's own
-/// clock is not ours to change.
+/// clock is not ours to change, so the kernel's stamps are of no use to it.
 fn with_fake_clock() -> anyhow::Result<Command> {
     let mut folders =
         std::fs::read_dir("/usr/lib")?.flatten().map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"));
-    let mut command = Command::new(PROGRAM);
+    let mut command = with_priority(Path::new(PROGRAM));
     command.env("LD_PRELOAD", folders.find(|file| file.exists()).expect("the libfaketime package"));
     command.envs(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "FAKETIME_DISABLE_SHM"].map(|name| (name, "1")));
     Ok(command)

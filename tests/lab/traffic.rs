@@ -121,7 +121,9 @@ fn an_overloaded_link_is_brought_under_its_threshold_and_stays_there() -> Outcom
         link_load(&daemon, 0),
         daemon.moves().join("\n")
     );
-    assert!((2..=3).contains(&on_a) && moves <= 8, "{}", daemon.process.log());
+    // The first flow records may cover a fraction of their interval, which can cost one overshoot:
+    // at worst all five leave and return before two leave for good.
+    assert!((2..=3).contains(&on_a) && moves <= 12, "{}", daemon.process.log());
     wait_until("the link is under 80 %", PATIENCE, || (1_500_000..3_600_000).contains(&link_load(&daemon, 0)))?;
 
     let admitted = |rate| daemon.json(&["admit", V4, "--rate", rate]).map(|answer| answer["link"].clone());

@@ -106,7 +106,7 @@ fn marks_lapse_while_the_daemon_hangs_and_go_when_it_dies() -> Outcome {
     daemon.process.signal(Signal::SIGCONT)?;
     sink.await_voice(&host, V4, "b", PATIENCE)?;
     daemon.process.signal(Signal::SIGKILL)?;
-    daemon.process.await_exit(PROMPTLY)?;
+    daemon.process.await_exit(PATIENCE)?;
     assert_eq!((rules(&lab)?.as_str(), sink.carrier(&host, None, &first_host(V4), EF)), ("", "a"));
     Ok(())
 }

@@ -1,11 +1,16 @@
 //! Our sender and our reflector, each against stamp-suite, open and authenticated.
 
+use anyhow::Context;
+
 use super::*;
+
+/// Without `nodad` it would be tentative for a moment, in which nothing could bind to it.
+const FAR_ADDRESS: &str = "address add 2001:db8:1::1/128 dev lo nodad";
 
 fn stamp_suite(key: Option<&Path>) -> Command {
     let program = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/bin/stamp-suite");
     assert!(program.is_file(), "there is no {}: scripts/test installs it", program.display());
-    let mut command = Command::new(program);
+    let mut command = with_priority(&program);
     key.into_iter().for_each(|key| _ = command.args(["--auth-mode", "A", "--hmac-key-file"]).arg(key));
     command
 }
@@ -14,12 +19,14 @@ fn our_sender_is_answered(authenticated: bool) -> Outcome {
     let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
     impair(&lab, "a", two_way(15, 60))?;
     impair(&lab, "b", two_way(18, 5))?;
-    lab.far.ip("address add 2001:db8:1::1/128 dev lo")?;
+    lab.far.ip(FAR_ADDRESS)?;
     let key = authenticated.then(|| key_file(&lab, 1)).transpose()?;
     let reflector = |address: &str| {
         let mut command = stamp_suite(key.as_deref());
         command.args(["--is-reflector", "--stateful-reflector", "--local-addr", address]);
-        lab.far.start(&mut command, &lab.path(&format!("{address}.log")))
+        let process = lab.far.start(&mut command, &lab.path(&format!("{address}.log")))?;
+        let listens = || lab.far.run("ss", &["-uln"], "").is_ok_and(|sockets| sockets.contains(address));
+        wait_until("the reflector listens", PATIENCE, listens).with_context(|| process.log()).map(|_| process)
     };
     let _reflectors = [reflector("198.18.1.1")?, reflector("2001:db8:1::1")?];
     let config = lab.kernel_config(&[V4, V6]).replace("targets =", "peer = \"vendor\"\nclasses = \"video\"\ntargets =")
@@ -51,7 +58,7 @@ fn our_sender_measures_one_way_delay_with_another_authenticated_reflector() -> O
 fn our_reflector_answers_another_sender_but_only_from_allowed_prefixes_and_with_the_key() -> Outcome {
     let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
     impair(&lab, "a", two_way(30, 10))?;
-    lab.far.ip("address add 2001:db8:1::1/128 dev lo")?;
+    lab.far.ip(FAR_ADDRESS)?;
     let (key, wrong) = (key_file(&lab, 1)?, key_file(&lab, 2)?);
     let reflector = |port: &str, key: Option<&Path>| {
         let mut command = Command::new(PROGRAM);
