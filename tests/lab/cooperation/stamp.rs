@@ -78,13 +78,17 @@ fn our_reflector_answers_another_sender_but_only_from_allowed_prefixes_and_with_
     ] {
         let mut command = stamp_suite(key);
         command.args(["-S", from, "-r", to, "-p", port, "-c", "10", "-d", "20", "-L", "2", "--output-format", "json"]);
-        let output = lab.edge.output(&mut command, "")?;
-        let text = String::from_utf8_lossy(&output.stdout);
-        let summary: Value = serde_json::from_str(text.lines().last().unwrap_or_default()).unwrap_or_default();
-        assert!(summary.is_object(), "{}", String::from_utf8_lossy(&output.stderr));
-        assert_eq!(summary["packets_received"], answers, "{from} to port {port}: {summary}");
-        let delays = [("forward_min_ms", 30.0), ("reverse_min_ms", 10.0)];
-        assert!(answers == 0 || delays.iter().all(|(way, delay)| is_near(&summary["owd"][way], *delay)), "{summary}");
+        let (mut summary, delays) = (Value::Null, [("forward_min_ms", 30.0), ("reverse_min_ms", 10.0)]);
+        // One busy spell can hold up all ten probes. Every round must get its answers all the same.
+        let measured = wait_until("the delays are true", PATIENCE, || {
+            let output = lab.edge.output(&mut command, "").unwrap();
+            let text = String::from_utf8_lossy(&output.stdout);
+            summary = serde_json::from_str(text.lines().last().unwrap_or_default()).unwrap_or_default();
+            assert!(summary.is_object(), "{}", String::from_utf8_lossy(&output.stderr));
+            assert_eq!(summary["packets_received"], answers, "{from} to port {port}: {summary}");
+            answers == 0 || delays.iter().all(|(way, delay)| is_near(&summary["owd"][way], *delay))
+        });
+        measured.with_context(|| format!("{from} to port {port}: {summary}"))?;
     }
     Ok(())
 }
