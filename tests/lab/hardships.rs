@@ -15,16 +15,20 @@ fn content(lab: &Lab, daemon: &Daemon) -> Outcome {
     await_status(daemon, V4, |status| is_measured(status) && status["active"] == "a").map(drop)
 }
 
-fn quiet_lab() -> anyhow::Result<Lab> {
-    let lab = lab(&[V4])?;
+fn quiet_lab(prefixes: &[&str]) -> anyhow::Result<Lab> {
+    let lab = lab(prefixes)?;
     impair(&lab, "a", Impairment::delay_ms(25))?;
     Ok(lab)
 }
 
+/// How many probes have met this fate.
+fn probes(daemon: &Daemon, fate: &str) -> u64 {
+    daemon.json(&["status"]).unwrap_or_default()["probes"][fate].as_u64().unwrap_or(0)
+}
+
 fn assert_undisturbed(daemon: &Daemon) -> Outcome {
-    let answered = || daemon.json(&["status"]).unwrap_or_default()["probes"]["answered"].as_u64().unwrap_or(0);
-    let before = answered();
-    wait_until("more probes are answered", PATIENCE, || answered() > before + 12)?;
+    let before = probes(daemon, "answered");
+    wait_until("more probes are answered", PATIENCE, || probes(daemon, "answered") > before + 12)?;
     await_true_delays(daemon, V4, [25.0, 30.0])?;
     assert_eq!(daemon.moves(), [""; 0]);
     Ok(())
@@ -32,7 +36,7 @@ fn assert_undisturbed(daemon: &Daemon) -> Outcome {
 
 #[test]
 fn all_links_down_and_then_one_back() -> Outcome {
-    let lab = quiet_lab()?;
+    let lab = quiet_lab(&[V4])?;
     let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&[V4]) + QUICK))?;
     content(&lab, &daemon)?;
     // One step takes both paths away, so that neither is ever the better.
@@ -54,16 +58,14 @@ fn all_links_down_and_then_one_back() -> Outcome {
 fn targets_that_limit_their_rate_cause_no_more_moves_than_chance_does() -> Outcome {
     let prefixes: Vec<_> = (1..=12).map(|n| format!("198.18.{n}.0/24")).collect();
     let prefixes: Vec<_> = prefixes.iter().map(String::as_str).collect();
-    let lab = lab(&prefixes)?;
-    impair(&lab, "a", Impairment::delay_ms(25))?;
+    let lab = quiet_lab(&prefixes)?;
     // Each answers 10 of its 16 probes a second. The limit is on every method, or TCP would take over.
     let limit = |prefix| format!("ip daddr {prefix} limit rate over 10/second burst 3 packets drop\n");
     firewall(&lab, &prefixes.iter().map(limit).collect::<String>())?;
     let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&prefixes) + QUICK))?;
-    let count = |fate: &str| daemon.json(&["status"]).unwrap_or_default()["probes"][fate].as_u64();
     // The limiters make this take a minute, however many probes are sent.
-    wait_until("many probes were answered", 4 * PATIENCE, || count("answered") > Some(12 * 600))?;
-    assert!(count("lost") > Some(12 * 150), "the limiters must have dropped probes");
+    wait_until("many probes were answered", 4 * PATIENCE, || probes(&daemon, "answered") > 12 * 600)?;
+    assert!(probes(&daemon, "lost") > 12 * 150, "the limiters must have dropped probes");
     // Real probes take no seed, and for up to one target in 200 a minute's drops make one path look worse.
     assert!(daemon.moves().len() <= 2, "{:#?}", daemon.moves());
     firewall(&lab, "")?;
@@ -72,7 +74,7 @@ fn targets_that_limit_their_rate_cause_no_more_moves_than_chance_does() -> Outco
 
 #[test]
 fn a_stop_of_three_seconds_or_beyond_the_hold_time_is_not_loss() -> Outcome {
-    let lab = quiet_lab()?;
+    let lab = quiet_lab(&[V4])?;
     let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&[V4]) + QUICK))?;
     content(&lab, &daemon)?;
     for (seconds, sessions) in [(3, 1), (12, 2)] {
@@ -87,7 +89,7 @@ fn a_stop_of_three_seconds_or_beyond_the_hold_time_is_not_loss() -> Outcome {
 
 #[test]
 fn a_step_of_the_wall_clock_changes_no_figure_and_ends_no_pin() -> Outcome {
-    let lab = quiet_lab()?;
+    let lab = quiet_lab(&[V4])?;
     let (config, offset) = (lab.config(&[V4]) + QUICK, lab.path("offset"));
     let _router = lab.start_settled_router(Software::Bird, &config)?;
     let step =
@@ -157,7 +159,7 @@ fn a_peer_that_sends_garbage_or_stops_reading_loses_its_session_and_nothing_else
 
 #[test]
 fn clients_that_never_read_or_never_finish_hold_nothing_up() -> Outcome {
-    let lab = quiet_lab()?;
+    let lab = quiet_lab(&[V4])?;
     // So many destinations that a status does not fit into the socket's buffer.
     let many: Vec<String> = (0..800).map(|n| format!("198.19.{}.{}/30", n / 64, n % 64 * 4)).collect();
     let slow = |prefix: &String| {

@@ -42,6 +42,10 @@ fn ahead(offset: f64) -> impl Fn(LinkId, f64) -> Option<f64> {
     move |_, out| Some(out + offset)
 }
 
+fn method(rig: &Rig) -> Option<TargetMethod> {
+    rig.controller.destination(FIRST).reference().map(|(_, method)| method)
+}
+
 fn clocks(rig: &Rig) -> Option<Clocks> {
     rig.controller.destination(FIRST).clocks()
 }
@@ -116,7 +120,6 @@ fn feedback_counts_only_as_far_as_our_own_replies_bear_it_out() {
 #[test]
 fn a_reflector_that_vanishes_brings_back_rtt_steering_until_it_returns() {
     let mut rig = toward_peer(Policy::default());
-    let method = |rig: &Rig| rig.controller.destination(FIRST).reference().map(|(_, method)| method);
     run(&mut rig, 30, CALM, ahead(0.0));
     run(&mut rig, 15, CALM, |_, _| None);
     assert_eq!((method(&rig), clocks(&rig), rig.moves.len()), (Some(TargetMethod::Echo), None, 0));
@@ -135,8 +138,7 @@ fn echo_takes_over_at_once_even_if_many_probes_leave_within_a_timeout() {
         let mut rig = toward_peer(Policy { slot, ..Policy::default() });
         run(&mut rig, 10, CALM, ahead(0.0));
         run(&mut rig, 4, CALM, |_, _| None);
-        let method = rig.controller.destination(FIRST).reference().map(|(_, method)| method);
-        assert_eq!((method, rig.moves.len()), (Some(TargetMethod::Echo), 0), "{slot:?}");
+        assert_eq!((method(&rig), rig.moves.len()), (Some(TargetMethod::Echo), 0), "{slot:?}");
     }
 }
 
