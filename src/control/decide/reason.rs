@@ -12,6 +12,10 @@ pub enum Reason {
     },
     CarrierLost,
     RouteWithdrawn,
+    /// The provider or the operator has marked the path as not to be used.
+    PathUnusable,
+    /// The move to that link failed its check.
+    Undone,
     BoundExceeded(Violation),
     BetterPath,
     /// It is the better path only for what the providers ask.
@@ -54,6 +58,8 @@ impl Reason {
             Self::PathDown { .. } => "path-down",
             Self::CarrierLost => "carrier-lost",
             Self::RouteWithdrawn => "route-withdrawn",
+            Self::PathUnusable => "path-unusable",
+            Self::Undone => "move-undone",
             Self::BoundExceeded(_) => "bound-exceeded",
             Self::BetterPath => "better-path",
             Self::Price { .. } => "price",
@@ -87,6 +93,8 @@ impl Move {
             Reason::PathDown { lost } => format!("{lost} probes in a row were lost on {from} ({to}: {new})"),
             Reason::CarrierLost => format!("{from} lost its carrier ({to}: {new})"),
             Reason::RouteWithdrawn => format!("{from} no longer offers the prefix ({to}: {new})"),
+            Reason::PathUnusable => format!("the path by {from} is marked as unusable ({to}: {new})"),
+            Reason::Undone => format!("the move to {from} failed its check ({to}: {new})"),
             Reason::BoundExceeded(violation) => format!("{violation} ({to}: {new})"),
             Reason::BetterPath => format!("{to} is the better path ({to}: {new}; {from}: {old})"),
             Reason::Price { from: dear, to: cheap } => {

@@ -15,7 +15,7 @@ impl Destination {
         let offer = Offer { links: offer.links.intersection(self.links), ..offer };
         let before = std::mem::replace(&mut self.offer, offer);
         // Holding a pin against BGP is steering like any other, so it takes a measured path.
-        let held = self.pin.filter(|pin| self.evidence(*pin).quality.is_some());
+        let held = self.pin.filter(|pin| self.links.contains(*pin) && self.evidence(*pin).quality.is_some());
         let following = self.active.is_none() || self.active == before.plain && self.active != held;
         if offer.links == LinkSet::default() {
             // A decision outlives a lost session, so that a restarted router gets it back.

@@ -27,6 +27,15 @@ fn a_pin_holds_on_a_worse_path_but_never_on_a_dead_one() {
 }
 
 #[test]
+fn a_pin_to_a_link_that_does_not_carry_the_destination_has_no_effect() {
+    let mut rig = measured([80, 30]);
+    rig.controller.set_pin(FIRST, Some(C));
+    rig.offer(&[A, B], Some(A));
+    rig.run(secs(20), steady([80, 30]));
+    assert_eq!(rig.wanted(), Some(B));
+}
+
+#[test]
 fn a_pin_or_a_drain_moves_nothing_without_evidence() {
     let mut rig = measured([DEAD, DEAD]);
     rig.controller.set_pin(FIRST, Some(B));
