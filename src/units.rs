@@ -165,6 +165,19 @@ impl LinkSet {
         Self(self.0 & other.0)
     }
 
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Its link, if it has exactly one.
+    pub fn sole(self) -> Option<LinkId> {
+        self.0.is_power_of_two().then(|| LinkId(self.0.trailing_zeros() as u8))
+    }
+
     pub fn covers(self, other: Self) -> bool {
         other.0 & !self.0 == 0
     }

@@ -43,56 +43,77 @@ fn when(condition: bool, text: &str) -> &str {
 
 fn bird(&Peering { bgp, router, neighbour }: &Peering<'_>) -> String {
     let (asn, address) = (bgp.asn, router.address);
-    let alone = bgp.routers.len() == 1;
-    let resolution = if alone {
+    // Another router's link must not resolve by this router's default route, which leads to the wrong one.
+    let no_default = when(bgp.routers.len() > 1, "net.len > 0 && ");
+    let pipe = |version: u8, host_length: u8| {
+        format!(
+            "protocol pipe routepilot_igp{version} {{
+    table master{version};
+    peer table routepilot_hops{version};
+    import none;
+    export where {no_default}(source != RTS_BGP || net.len = {host_length});
+}}
+"
+        )
+    };
+    let (pipe4, pipe6) = (pipe(4, 32), pipe(6, 128));
+    let port = if router.port == 179 { String::new() } else { format!(" port {}", router.port) };
+    let password = router.password.as_ref().map(|key| format!("    password \"{key}\";\n")).unwrap_or_default();
+    let med = when(bgp.steer_by == Attribute::Med, "    med metric on;\n");
+    let add_paths = if bgp.sends_backups { "on" } else { "tx" };
+    // The stand-in is the next hop of the router's own routes that have no gateway (RFC 7600, RFC 6666).
+    let channel = |version: u8, stand_in: &str| {
+        format!(
+            "    ipv{version} {{
+        import all;
+        export filter routepilot_view;
+        add paths {add_paths};
+        next hop keep;
+        next hop address {stand_in};
+        igp table routepilot_hops{version};
+    }};
+"
+        )
+    };
+    let (channel4, channel6) = (channel(4, "192.0.0.8"), channel(6, "100::1"));
+    format!(
         "\
+# routepilot: add this to bird.conf on {address}, then run `birdc configure`.
+
 # An override's next hop is resolved in these tables. They are apart from the main ones, so
 # that no connected network is exported by accident.
 ipv4 table routepilot_hops4;
 ipv6 table routepilot_hops6;
 
-protocol direct routepilot_hops {
-    ipv4 { table routepilot_hops4; };
-    ipv6 { table routepilot_hops6; };
-}
-"
-    } else {
-        "\
-# Every link's gateway must resolve in master4 and master6: this router's own by a `direct`
-# protocol, and the other routers' by the IGP.
-"
-    };
-    let port = if router.port == 179 { String::new() } else { format!(" port {}", router.port) };
-    let password = router.password.as_ref().map(|key| format!("    password \"{key}\";\n")).unwrap_or_default();
-    let med = when(bgp.steer_by == Attribute::Med, "    med metric on;\n");
-    let channel = |version: u8| {
-        let hops = format!("        igp table routepilot_hops{version};\n");
-        format!(
-            "    ipv{version} {{
-        import all;
-        export where source = RTS_BGP;
-        add paths {};
-        next hop keep;
-{}    }};
-",
-            if bgp.sends_backups { "on" } else { "tx" },
-            when(alone, &hops)
-        )
-    };
-    format!(
-        "\
-# routepilot: add this to bird.conf on {address}, then run `birdc configure`.
+protocol direct routepilot_hops {{
+    ipv4 {{ table routepilot_hops4; }};
+    ipv6 {{ table routepilot_hops6; }};
+}}
 
-{resolution}
+# The next hop of a multihop provider resolves by a static, IGP or host route.
+{pipe4}
+{pipe6}
+# routepilot sees every route, and leaves alone what this router's own routes carry.
+# A preference below BGP's 100 marks a route that is only a fallback.
+filter routepilot_view {{
+    if source != RTS_BGP then {{
+        if preference < 100 then bgp_local_pref = 0;
+        else if net.len > 0 then bgp_local_pref = 4294967295;
+    }}
+    accept;
+}}
+
 protocol bgp routepilot {{
     local {address}{port} as {asn};
     neighbor {neighbour} as {asn};
     passive;
+    # Passes overrides on to the site's other iBGP routers, and shows routepilot their paths.
+    rr client;
+    # An override repeats a path that this router has accepted, which may contain our own AS.
+    allow local as;
     error wait time 1, 5;
-{password}{med}{}{}}}
-",
-        channel(4),
-        channel(6)
+{password}{med}{channel4}{channel6}}}
+"
     )
 }
 
@@ -113,6 +134,8 @@ fn frr(&Peering { bgp, router, neighbour }: &Peering<'_>) -> String {
         format!(
             " address-family ipv{version} unicast
   neighbor {neighbour} activate
+  neighbor {neighbour} route-reflector-client
+  neighbor {neighbour} allowas-in 10
 {add_path} exit-address-family
 "
         )
@@ -120,6 +143,8 @@ fn frr(&Peering { bgp, router, neighbour }: &Peering<'_>) -> String {
     format!(
         "\
 ! routepilot: add this to frr.conf on {address}, or load it with `vtysh -f`.
+! Overrides are reflected to the site's other iBGP routers. Where those have `next-hop-self`,
+! make it `next-hop-self force`, or it does not apply to them.
 {loopback}{}router bgp {asn}
 {med} neighbor {neighbour} remote-as {asn}
  neighbor {neighbour} description routepilot

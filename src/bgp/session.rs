@@ -4,6 +4,7 @@
 //! session ended, and Active the one after a connection attempt failed.
 
 use std::collections::VecDeque;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -40,6 +41,8 @@ keywords! {
 pub enum Event {
     /// On the way to Established.
     Progress(State),
+    /// The router's BGP identifier, from its OPEN.
+    Identified(Ipv4Addr),
     Established(Capabilities),
     Update(Update),
     /// The router's first table is complete.
@@ -220,6 +223,7 @@ impl Session {
         }
         self.hold_time = self.ours.hold_time.min(theirs.hold_time);
         self.agreed = self.ours.capabilities.agree(theirs.capabilities);
+        self.emit(Event::Identified(theirs.identifier));
         self.send_keepalive(now);
         self.enter(State::OpenConfirm, now, self.hold_time);
         Ok(())

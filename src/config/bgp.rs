@@ -1,6 +1,7 @@
 //! `[bgp]` and `[[bgp.router]]`.
 
 use std::collections::HashSet;
+use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use crate::input::values::keywords;
 use crate::units::{Family, is_link_local};
 
 const MAX_ROUTERS: usize = 16;
+const MAX_COMMUNITIES: usize = 64;
 
 keywords! {
     /// The attribute by which an override wins.
@@ -29,6 +31,9 @@ pub struct Bgp {
     pub med: RangeInclusive<u32>,
     pub hold_time: Duration,
     pub more_specifics: bool,
+    /// A path with one of these, or with a LOCAL_PREF below the floor, is no candidate.
+    pub unusable_communities: Vec<Community>,
+    pub min_local_pref: u32,
     pub max_overrides: usize,
     /// Changes to overrides in any one second.
     pub max_change_rate: u32,
@@ -57,6 +62,41 @@ pub struct Bmp {
     pub from: IpAddr,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Community {
+    /// RFC 1997.
+    Standard(u16, u16),
+    /// RFC 8092.
+    Large([u32; 3]),
+}
+
+impl Community {
+    fn read(value: Value<'_>) -> Parsed<Self> {
+        let help = "write it as in \"65001:666\", or a large one as in \"65001:1:2\"";
+        Self::parse(value.text()?).ok_or_else(|| value.invalid("is not a community", help))
+    }
+
+    /// Also as BIRD writes one: `(65001, 666)`.
+    fn parse(text: &str) -> Option<Self> {
+        let bare = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).unwrap_or(text);
+        let parts: Vec<u32> = bare.split([':', ',']).map(|part| part.trim().parse().ok()).collect::<Option<_>>()?;
+        match parts[..] {
+            [asn, value] => Some(Self::Standard(asn.try_into().ok()?, value.try_into().ok()?)),
+            [asn, first, second] => Some(Self::Large([asn, first, second])),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Community {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Standard(asn, value) => write!(f, "{asn}:{value}"),
+            Self::Large([asn, first, second]) => write!(f, "{asn}:{first}:{second}"),
+        }
+    }
+}
+
 impl Bgp {
     /// With `kernel.steer` the kernel stands in as the one router, which has only default routes.
     pub(super) fn read_or_imply(top: &Section<'_>, kernel: Kernel) -> Parsed<Self> {
@@ -82,6 +122,8 @@ impl Bgp {
             med: 0..=99,
             hold_time: Duration::from_secs(9),
             more_specifics: false,
+            unusable_communities: Vec::new(),
+            min_local_pref: 1,
             sends_backups: false,
             max_overrides: 10_000,
             max_change_rate: 1_000,
@@ -99,6 +141,8 @@ impl Bgp {
             "med",
             "hold-time",
             "more-specifics",
+            "unusable-communities",
+            "min-local-pref",
             "max-overrides",
             "max-change-rate",
             "max-paths",
@@ -120,6 +164,10 @@ impl Bgp {
         table.set("med", &mut bgp.med, range)?;
         table.set("hold-time", &mut bgp.hold_time, hold_time)?;
         table.set("more-specifics", &mut bgp.more_specifics, Value::flag)?;
+        table
+            .set("unusable-communities", &mut bgp.unusable_communities, |v| v.list(MAX_COMMUNITIES, Community::read))?;
+        // Zero would make a candidate of a path with LOCAL_PREF 0, against safety rule 13.
+        table.set("min-local-pref", &mut bgp.min_local_pref, |v| v.integer(1..=*bgp.local_pref.end()))?;
         table.set("max-overrides", &mut bgp.max_overrides, |v| v.integer(0..=1_000_000))?;
         table.set("max-change-rate", &mut bgp.max_change_rate, |v| v.integer(1..=1_000_000))?;
         table.set("max-paths", &mut bgp.max_paths, |v| v.integer(1..=100_000_000))?;

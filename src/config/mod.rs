@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-pub use bgp::{Attribute, Bgp, Bmp, Router};
+pub use bgp::{Attribute, Bgp, Bmp, Community, Router};
 pub use class::Class;
 #[cfg(fuzzing)]
 pub use cooperation::StampMode;

@@ -80,6 +80,8 @@ impl Dscp {
 pub struct Probing {
     /// At most one address of each family.
     pub source: Vec<IpAddr>,
+    /// Where the checks of a move come from. Empty: from this host's addresses that are on no link.
+    pub check_sources: Vec<IpAddr>,
     /// Probes in any one second, in all.
     pub max_rate: u32,
     pub method: Method,
@@ -91,15 +93,27 @@ pub struct Probing {
 
 impl Default for Probing {
     fn default() -> Self {
-        Self { source: Vec::new(), max_rate: 2_000, method: Method::Auto, size: 56, dscp: Dscp(0), tcp_port: 443 }
+        Self {
+            source: Vec::new(),
+            check_sources: Vec::new(),
+            max_rate: 2_000,
+            method: Method::Auto,
+            size: 56,
+            dscp: Dscp(0),
+            tcp_port: 443,
+        }
     }
 }
 
 impl Probing {
+    /// Of one family. Each costs a probe in every round of a check.
+    pub const MAX_CHECK_SOURCES: usize = 3;
+
     pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
-        let table = value.section(&["source", "max-rate", "method", "size", "dscp", "tcp-port"])?;
+        let table = value.section(&["source", "check-source", "max-rate", "method", "size", "dscp", "tcp-port"])?;
         let mut probe = Self::default();
         table.set("source", &mut probe.source, one_per_family)?;
+        table.set("check-source", &mut probe.check_sources, check_sources)?;
         table.set("max-rate", &mut probe.max_rate, |v| v.integer(1..=100_000))?;
         table.set("method", &mut probe.method, Value::keyword)?;
         table.only_with(&["size"], probe.method != Method::Tcp, "a method that sends echo requests")?;
@@ -110,6 +124,18 @@ impl Probing {
         table.set("tcp-port", &mut probe.tcp_port, |v| v.integer(1..=u16::MAX))?;
         Ok(probe)
     }
+}
+
+fn check_sources(value: Value<'_>) -> Parsed<Vec<IpAddr>> {
+    let limit = Probing::MAX_CHECK_SOURCES;
+    let addresses = value.list(2 * limit, Value::address)?;
+    for family in Family::BOTH {
+        if addresses.iter().filter(|address| Family::of(**address) == family).count() > limit {
+            let message = format!("`check-source` has too many {family} addresses");
+            return Err(value.problem(message, format!("the limit is {limit} of each family")));
+        }
+    }
+    Ok(addresses)
 }
 
 /// The first link takes `mark` and `table`; each further link takes the next numbers.

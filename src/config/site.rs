@@ -17,6 +17,7 @@ const MAX_DESTINATIONS: usize = 100_000;
 const MAX_STAMPED: usize = 1_024;
 const MAX_TARGETS: usize = 16;
 const MAX_NEXT_HOPS: usize = 8;
+const MAX_TUNNEL_ENDPOINTS: usize = 16;
 
 keywords! {
     pub enum FamilyName {
@@ -37,6 +38,8 @@ pub struct Link {
     /// At most one address of each family; it takes the place of `probe.source`.
     pub sources: Vec<IpAddr>,
     pub families: PerFamily<bool>,
+    /// The far ends of a tunnel that the kernel does not describe, such as OpenVPN's.
+    pub tunnel_endpoints: Vec<IpAddr>,
     /// Carries traffic only where no other link can.
     pub backup_only: bool,
     pub capacity: Option<BitRate>,
@@ -66,6 +69,7 @@ impl Link {
     }
 
     fn read_terms(mut self, table: &Section<'_>) -> Parsed<Self> {
+        table.set("tunnel-endpoint", &mut self.tunnel_endpoints, |v| v.list(MAX_TUNNEL_ENDPOINTS, Value::address))?;
         table.set("backup-only", &mut self.backup_only, Value::flag)?;
         self.capacity = table.optional("capacity", Value::bit_rate)?;
         table.only_with(&["commit"], self.capacity.is_some(), "a `capacity`")?;
@@ -168,6 +172,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
             "next-hop",
             "source",
             "families",
+            "tunnel-endpoint",
             "backup-only",
             "capacity",
             "commit",

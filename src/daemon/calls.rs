@@ -38,16 +38,7 @@ impl Daemon {
             Request::Brief => return send(answer, Ok(self.status())),
             Request::Routes { prefix } => return send(answer, Ok(report::routes::of(engine, prefix))),
             Request::Explain { prefix } => {
-                return send(
-                    answer,
-                    report::explain::of(
-                        engine,
-                        prefix,
-                        now,
-                        |prefix| self.installed.of(engine, prefix),
-                        self.classes.problem().as_deref(),
-                    ),
-                );
+                return send(answer, report::explain::of(engine, prefix, now, self.classes.problem().as_deref()));
             }
             Request::Admit { prefix, rate } => return send(answer, report::admit::of(engine, prefix, rate)),
             Request::Reload => return self.read_file_again(Some(answer)),

@@ -15,7 +15,6 @@ mod calls;
 mod classes;
 pub mod cleanup;
 mod flows;
-mod installed;
 pub mod instance;
 mod journal;
 mod links;
@@ -28,6 +27,7 @@ mod recorder;
 mod roll_call;
 mod routers;
 mod store;
+mod survey;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -37,7 +37,6 @@ use std::time::Duration;
 use anyhow::Context;
 use classes::Classes;
 use flows::FlowService;
-use installed::Installed;
 use links::Links;
 use load::Gauge;
 use orders::Orders;
@@ -48,6 +47,7 @@ use roll_call::RollCall;
 use routers::Routers;
 use sd_notify::NotifyState;
 use store::Store;
+use survey::Survey;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
@@ -123,8 +123,8 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
         saved_at: now,
         turned_at: now,
         roll_calls: VecDeque::new(),
+        survey: Survey::start(&mut engine),
         engine,
-        installed: Installed::start(),
         classes: Classes::default(),
         prices: Prices::start(&config, clock),
         peers,
@@ -161,6 +161,7 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
                 let waiting = std::iter::from_fn(|| reports.try_recv().ok()).take(BATCH);
                 [report].into_iter().chain(waiting).for_each(|report| daemon.on_report(report));
             }
+            Some(news) = daemon.survey.news.recv() => daemon.survey.on_news(clock.now(), news, &mut daemon.engine),
             Some(statuses) = statuses.recv() => daemon.on_link_status(statuses),
             (name, news) = daemon.peers.sessions.next() => {
                 daemon.peers.on_news(clock.now(), &name, news, &mut daemon.engine, &daemon.prober.stamp);
@@ -234,7 +235,7 @@ struct Daemon {
     engine: Engine,
     prober: Prober,
     links: Links,
-    installed: Installed,
+    survey: Survey,
     routers: Routers,
     recorder: Option<Recorder>,
     flows: Option<FlowService>,
@@ -261,7 +262,9 @@ impl Daemon {
     fn step(&mut self) -> Pace {
         // The time is read first, so that no reply that beat its timeout is still unread.
         let now = self.clock.now();
-        self.prober.receive(&mut self.engine.controller);
+        for reply in self.prober.receive(&mut self.engine.controller) {
+            self.engine.on_check_reply(now, reply);
+        }
         if self.orders.next_expiry().is_some_and(|expiry| expiry <= now) {
             self.orders.expire(now);
             self.commit_orders(now, None);
@@ -285,14 +288,16 @@ impl Daemon {
                 self.links.on_send_error(now, &self.engine.config, &probe, &error);
             }
         }
-        self.installed.advance(now, &self.engine);
+        while let Some(check) = self.engine.next_check_probe() {
+            // Ordinary traffic that cannot be sent is lost too, so an error counts as silence.
+            let _ = self.prober.send_check(&check, self.engine.dscp_of(check.destination));
+        }
+        let survey_due = self.survey.step(now, &mut self.engine);
         self.monitor.watch(now, &self.engine);
         if let Some(recorder) = &mut self.recorder {
             recorder.collect(now, &mut self.engine);
         }
-        if let Some(unfinished) =
-            self.roll_calls.pop_front().and_then(|call| call.proceed(&self.engine, &self.installed))
-        {
+        if let Some(unfinished) = self.roll_calls.pop_front().and_then(|call| call.proceed(&self.engine, now)) {
             self.roll_calls.push_front(unfinished);
         }
         if sent == BATCH || !self.roll_calls.is_empty() {
@@ -304,11 +309,19 @@ impl Daemon {
         }
         let rest = TURN.min(gap * CLUMP / (sent as u32).max(1) + Duration::from_micros(500));
         Pace::By(
-            [self.engine.deadline(), flows_due, peers_due, prices_due, classes_due, self.orders.next_expiry()]
-                .into_iter()
-                .flatten()
-                .fold(load_due, Time::min)
-                .max(now + rest),
+            [
+                self.engine.deadline(),
+                survey_due,
+                flows_due,
+                peers_due,
+                prices_due,
+                classes_due,
+                self.orders.next_expiry(),
+            ]
+            .into_iter()
+            .flatten()
+            .fold(load_due, Time::min)
+            .max(now + rest),
         )
     }
 
@@ -319,6 +332,9 @@ impl Daemon {
                 Output::Send(router, message) => self.routers.order(router, Order::Send(message)),
                 Output::Overflow(router) => self.routers.order(router, Order::Abort(Fault::TooManyPrefixes)),
                 Output::Moved(moved, capped) => journal::moved(&self.engine, &moved, capped),
+                Output::Undone { destination, link, failure, hold } => {
+                    journal::undone(&self.engine, destination, link, failure, hold)
+                }
                 Output::Obstructed(destination, obstacle) => {
                     journal::obstructed(self.engine.entry(destination).prefix, obstacle)
                 }
@@ -340,7 +356,6 @@ impl Daemon {
     }
 
     fn on_report(&mut self, report: Report) {
-        self.installed.observe(&self.engine, &report);
         self.routers.observe(&self.engine, &report);
         self.engine.on_session(self.clock.now(), report.router, report.event);
     }

@@ -1,8 +1,8 @@
 //! A full status, gathered a few destinations at each turn of the loop so that no probe waits for it.
 
-use super::installed::Installed;
 use crate::report::status::{self, Status};
 use crate::steer::{Engine, Entry};
+use crate::units::Time;
 
 /// About a millisecond's work.
 const SLICE: usize = 400;
@@ -19,11 +19,9 @@ impl RollCall {
     }
 
     /// Gives itself back unless it is done.
-    pub fn proceed(mut self, engine: &Engine, installed: &Installed) -> Option<Self> {
+    pub fn proceed(mut self, engine: &Engine, now: Time) -> Option<Self> {
         let marking = self.status.marking_problem.as_deref();
-        let describe = |(id, entry): (_, &Entry)| {
-            status::destination(engine, id, entry, marking).read_back(installed.of(engine, entry.prefix))
-        };
+        let describe = |(id, entry): (_, &Entry)| status::destination(engine, id, entry, now, marking);
         let listed = &mut self.status.destinations;
         let before = listed.len();
         match listed.last() {

@@ -17,8 +17,8 @@ use rtnetlink::Handle;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::forwarding::{Hop, Route};
 use super::interface::Interface;
+use super::route::{Hop, Route};
 use super::{explain, routes, tolerate};
 use crate::bgp::connection::{Order, Report};
 use crate::bgp::session::{Event, State};

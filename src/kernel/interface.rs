@@ -46,7 +46,7 @@ impl Interface {
     }
 }
 
-fn usable(message: &AddressMessage) -> Option<(IpAddr, IpNet)> {
+pub fn usable(message: &AddressMessage) -> Option<(IpAddr, IpNet)> {
     let (mut local, mut network) = (None, None);
     for attribute in &message.attributes {
         match attribute {

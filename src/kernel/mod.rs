@@ -4,13 +4,14 @@
 //! Everything we install carries our protocol number, and nothing else is ever removed.
 
 pub mod adapter;
-pub mod forwarding;
 pub mod inspect;
 mod interface;
 pub mod marking;
 mod nftables;
+mod route;
 mod routes;
 mod rules;
+pub mod survey;
 #[cfg(test)]
 mod tests;
 mod tripwire;
@@ -144,7 +145,12 @@ impl Pinning {
                 routes::ensure(&self.netlink, self.config.kernel, table, family, None)
                     .await
                     .map_err(|error| explain("add a route", &error))?;
-                rules.push(Rule { family, table, selector: Selector::Mark(self.config.kernel.mark_of(id)) });
+                let mark = self.config.kernel.mark_of(id);
+                let selectors = match self.config.classes[..] {
+                    [] => &[Selector::Mark(mark)][..],
+                    _ => &[Selector::LocalMark(mark), Selector::ForwardedMark(mark)],
+                };
+                rules.extend(selectors.iter().map(|selector| Rule { family, table, selector: *selector }));
                 let exit = self.open_exit(interface.as_ref(), link, table, family).await;
                 // Strict reverse-path filtering drops a reply unless its way back is by the same link.
                 if let Ok(Exit { source: source @ IpAddr::V4(_), .. }) = exit

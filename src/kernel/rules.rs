@@ -4,16 +4,25 @@ use std::net::IpAddr;
 
 use anyhow::bail;
 use futures_util::TryStreamExt;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
 use rtnetlink::{Error, Handle, IpVersion};
 
 use super::{address_family, explain, tolerate};
 use crate::config::Kernel;
 use crate::units::{Family, LinkId};
 
+/// Just before the main table's rule, so that the operator's rules come first (safety rule 12).
+const FORWARDED_PRIORITY: u32 = 32_765;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Selector {
+    /// Where only probes bear the mark.
     Mark(u32),
+    /// Probes, and this host's own packets of a class, which get their mark only after the operator's
+    /// rules have sent them to a link.
+    LocalMark(u32),
+    /// Forwarded packets of a class. They get their mark before any rule has seen them.
+    ForwardedMark(u32),
     Source(IpAddr),
 }
 
@@ -30,15 +39,20 @@ impl Rule {
         message.header.family = address_family(self.family);
         message.header.action = RuleAction::ToTable;
         // A mark must win over a source address that two links share.
-        let (priority, selector) = match self.selector {
-            Selector::Mark(mark) => (numbers.rule_priority, RuleAttribute::FwMark(mark)),
+        let (priority, selectors) = match self.selector {
+            Selector::Mark(mark) => (numbers.rule_priority, vec![RuleAttribute::FwMark(mark)]),
+            Selector::LocalMark(mark) => {
+                (numbers.rule_priority, vec![RuleAttribute::FwMark(mark), RuleAttribute::Iifname("lo".to_owned())])
+            }
+            Selector::ForwardedMark(mark) => (FORWARDED_PRIORITY, vec![RuleAttribute::FwMark(mark)]),
             Selector::Source(address) => {
                 message.header.src_len = ipnet::IpNet::from(address).prefix_len();
-                (numbers.rule_priority + 1, RuleAttribute::Source(address))
+                (numbers.rule_priority + 1, vec![RuleAttribute::Source(address)])
             }
         };
         let owner = RuleAttribute::Protocol(numbers.protocol.into());
-        message.attributes = vec![RuleAttribute::Table(self.table), RuleAttribute::Priority(priority), selector, owner];
+        message.attributes = vec![RuleAttribute::Table(self.table), RuleAttribute::Priority(priority), owner];
+        message.attributes.extend(selectors);
         message
     }
 }
@@ -47,6 +61,11 @@ impl Rule {
 fn matches(installed: &RuleMessage, wanted: &RuleMessage) -> bool {
     installed.header.family == wanted.header.family
         && wanted.attributes.iter().all(|a| installed.attributes.contains(a))
+}
+
+/// Such a rule, be it ours or a second routepilot's, takes no packet that bears another mark.
+fn selects_by_exact_mark(rule: &RuleMessage) -> bool {
+    rule.attributes.contains(&RuleAttribute::FwMask(u32::MAX)) && !rule.header.flags.contains(RuleFlags::Invert)
 }
 
 pub async fn list(netlink: &Handle, family: Family) -> Result<Vec<RuleMessage>, Error> {
@@ -64,17 +83,28 @@ pub async fn list(netlink: &Handle, family: Family) -> Result<Vec<RuleMessage>, 
 /// Makes our rules exactly `wanted`, and tells whether any was missing.
 pub async fn set(netlink: &Handle, numbers: Kernel, wanted: &[Rule]) -> Result<bool, Error> {
     let wanted: Vec<_> = wanted.iter().map(|rule| rule.message(numbers)).collect();
-    let mut ours = [list(netlink, Family::V4).await?, list(netlink, Family::V6).await?].concat();
-    ours.retain(|rule| rule.attributes.contains(&RuleAttribute::Protocol(numbers.protocol.into())));
-    for stale in ours.iter().filter(|rule| !wanted.iter().any(|want| matches(rule, want))) {
-        tolerate(netlink.rule().del(stale.clone()).execute().await, &[libc::ENOENT])?;
+    let all = [list(netlink, Family::V4).await?, list(netlink, Family::V6).await?].concat();
+    let is_ours = |rule: &RuleMessage| rule.attributes.contains(&RuleAttribute::Protocol(numbers.protocol.into()));
+    let is_last = |rule: &RuleMessage| rule.attributes.contains(&RuleAttribute::Priority(FORWARDED_PRIORITY));
+    let mut kept = Vec::new();
+    for (place, rule) in all.iter().enumerate().filter(|(_, rule)| is_ours(rule)) {
+        // Of rules with one priority the oldest comes first, so ours is added again behind a newer one.
+        let overtakes = |later: &RuleMessage| {
+            later.header.family == rule.header.family && is_last(later) && !selects_by_exact_mark(later)
+        };
+        let is_misplaced = is_last(rule) && all[place..].iter().any(overtakes);
+        if is_misplaced || !wanted.iter().any(|want| matches(rule, want)) {
+            tolerate(netlink.rule().del(rule.clone()).execute().await, &[libc::ENOENT])?;
+        } else {
+            kept.push(rule);
+        }
     }
     let mut added = false;
-    for missing in wanted.into_iter().filter(|want| !ours.iter().any(|rule| matches(rule, want))) {
+    for missing in wanted.into_iter().filter(|want| !kept.iter().any(|rule| matches(rule, want))) {
+        added |= !all.iter().any(|rule| matches(rule, &missing));
         let mut request = netlink.rule().add();
         *request.message_mut() = missing;
         tolerate(request.execute().await, &[libc::EEXIST])?;
-        added = true;
     }
     Ok(added)
 }

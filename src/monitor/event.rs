@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use crate::steer::verify::Failure;
 use crate::steer::{Engine, Obstacle, Output};
 use crate::units::LinkId;
 
@@ -19,6 +20,13 @@ pub enum Event {
         reason: &'static str,
         why: String,
         cap: Option<Obstacle>,
+    },
+    /// A move failed its check.
+    Undone {
+        prefix: IpNet,
+        class: Option<String>,
+        link: String,
+        failure: Failure,
     },
     Link {
         link: String,
@@ -46,6 +54,11 @@ impl Event {
                 let (prefix, class) = (entry.prefix, entry.class_name().map(str::to_owned));
                 Some(Self::Move { prefix, class, from, to, reason: moved.reason.code(), why, cap: *cap })
             }
+            Output::Undone { destination, link, failure, .. } => {
+                let entry = engine.entry(*destination);
+                let class = entry.class_name().map(str::to_owned);
+                Some(Self::Undone { prefix: entry.prefix, class, link: name(Some(*link))?, failure: *failure })
+            }
             Output::Obstructed(id, obstacle) => {
                 Some(Self::Obstacle { prefix: engine.entry(*id).prefix, obstacle: *obstacle })
             }
@@ -57,6 +70,7 @@ impl Event {
         match self {
             Self::Move { class: None, .. } => "move",
             Self::Move { .. } => "class-move",
+            Self::Undone { .. } => "move-undone",
             Self::Link { up: true, .. } => "link-up",
             Self::Link { up: false, .. } => "link-down",
             Self::Session { up: true, .. } => "session-up",
@@ -80,6 +94,15 @@ impl Event {
                 ]);
                 fields.extend(class.clone().map(|class| ("class", class)));
                 fields.extend(cap.map(|cap| ("obstacle", cap.code().to_owned())));
+            }
+            Self::Undone { prefix, class, link, failure } => {
+                fields.extend([
+                    ("prefix", prefix.to_string()),
+                    ("link", link.clone()),
+                    ("reason", failure.code().to_owned()),
+                    ("message", failure.to_string()),
+                ]);
+                fields.extend(class.clone().map(|class| ("class", class)));
             }
             Self::Link { link, .. } => fields.push(("link", link.clone())),
             Self::Session { router, .. } => fields.push(("router", router.to_string())),

@@ -150,7 +150,7 @@ async fn health(State(shared): WithShared) -> Response {
             unavailable("the loop has stalled")
         }
         Some(now) if !now.routers.iter().any(|(_, up)| *up) => unavailable("no BGP session is established"),
-        Some(now) if !now.links.iter().any(|link| link.is_up()) => unavailable("every link is down"),
+        Some(now) if !now.links.iter().any(|link| link.is_up) => unavailable("every link is down"),
         Some(_) => "ok\n".into_response(),
     }
 }

@@ -19,7 +19,7 @@ type Gauges = Family<Label, Gauge<f64, std::sync::atomic::AtomicU64>>;
 type Reading = fn(&Link) -> Option<f64>;
 
 const BY_LINK: &[(&str, &str, Reading)] = &[
-    ("link_up", "Whether the link has a carrier and not all its paths are down", |l| Some(l.is_up().into())),
+    ("link_up", "Whether the link has a carrier and not all its paths are down", |l| Some(l.is_up.into())),
     ("link_drained", "Whether the operator has drained the link", |l| Some(l.drained.into())),
     ("link_utilization_ratio", "Outbound load over the capacity", |l| Some(l.load?.0 / l.capacity?.0)),
     ("link_paths_up", "Destinations that answer by the link", |l| Some(l.paths_up.into())),
@@ -37,6 +37,7 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         ("enforcing", "1 in enforce mode, 0 in observe mode", f64::from(now.enforcing)),
         ("destinations", "Destinations being measured", now.prefixes.len() as f64),
         ("destinations_unsteerable", "Destinations that have an obstacle", now.unsteerable.into()),
+        ("paths_held_down", "Paths that are held down after a move was undone", now.held_down as f64),
         ("overrides", "Overrides in force", now.overrides as f64),
         ("snapshot_age_seconds", "Age of these figures", now.taken.elapsed().as_secs_f64()),
         ("history_failing", "Whether the history cannot be written", troubles.history_failing.load(Relaxed).into()),
@@ -68,6 +69,7 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
     let commands =
         [("failed", troubles.commands_failed.load(Relaxed)), ("dropped", troubles.commands_dropped.load(Relaxed))];
     count("moves", "Decisions to change link", "reason", &moves);
+    count("moves_undone", "Moves that failed their check", "cause", &now.undone);
     count("probes", "Probes that have ended", "outcome", &fates);
     count("event_command_errors", "Events that the command did not handle", "cause", &commands);
     let mut text = String::new();

@@ -79,7 +79,12 @@ impl Monitor {
             let covers = (now - self.sampled).min(2 * self.interval + Duration::from_secs(1));
             self.sampled = now;
             let snapshot = Arc::new(Snapshot::of(engine, covers));
-            self.dead = snapshot.links.iter().filter(|link| link.is_dead()).map(|link| link.name.clone()).collect();
+            self.dead = snapshot
+                .links
+                .iter()
+                .filter(|link| link.carrier && !link.is_up)
+                .map(|link| link.name.clone())
+                .collect();
             self.links.retain(|name, _| engine.config.links.iter().any(|link| link.name == *name));
             self.sessions.retain(|address, _| snapshot.routers.iter().any(|(router, _)| router == address));
             if let Some(history) = &mut self.history {

@@ -49,6 +49,7 @@ pub struct Figures {
 pub struct Link {
     pub name: String,
     pub carrier: bool,
+    pub is_up: bool,
     pub drained: bool,
     /// Both only of a link with a capacity.
     pub load: Option<BitRate>,
@@ -57,16 +58,6 @@ pub struct Link {
     pub paths_down: u32,
     pub carried: u32,
     pub figures: Figures,
-}
-
-impl Link {
-    pub fn is_dead(&self) -> bool {
-        self.carrier && self.paths_down > 0 && self.paths_up == 0
-    }
-
-    pub fn is_up(&self) -> bool {
-        self.carrier && !self.is_dead()
-    }
 }
 
 pub struct Snapshot {
@@ -81,6 +72,9 @@ pub struct Snapshot {
     pub probes: Counters,
     pub overrides: usize,
     pub unsteerable: u32,
+    /// Since the start, by cause.
+    pub undone: Vec<(&'static str, u64)>,
+    pub held_down: usize,
     pub prefixes: Vec<IpNet>,
     /// Milliseconds by destination, then link; NaN where there is no figure.
     pub rtts: Vec<f32>,
@@ -90,11 +84,20 @@ impl Snapshot {
     pub fn of(engine: &Engine, covers: Duration) -> Self {
         let (config, carrier) = (&engine.config, engine.controller.carrier());
         let (room, mut columns, mut links) = (engine.controller.room(), [0; LinkId::LIMIT], Vec::new());
+        let up = engine.links_up();
         for (id, link) in config.live_links() {
             columns[id.index()] = links.len();
             let (load, drained) = (link.capacity.map(|_| room.load(id)), engine.controller.drained().contains(id));
             let (name, carrier) = (link.name.clone(), carrier.contains(id));
-            links.push(Link { name, carrier, load, capacity: link.capacity, drained, ..Link::default() });
+            links.push(Link {
+                name,
+                carrier,
+                is_up: up.contains(id),
+                load,
+                capacity: link.capacity,
+                drained,
+                ..Link::default()
+            });
         }
         let column = |link: LinkId| columns[link.index()];
         let (mut prefixes, mut rtts, mut unsteerable) = (Vec::new(), Vec::new(), 0);
@@ -143,6 +146,8 @@ impl Snapshot {
             probes: engine.controller.counters(),
             overrides: engine.override_count(),
             unsteerable,
+            undone: engine.undone_moves().to_vec(),
+            held_down: engine.hold_count(),
             prefixes,
             rtts,
         }

@@ -1,6 +1,7 @@
 //! Probes on the wire: their packets, and the raw sockets that send and receive them.
 
 mod filter;
+mod ordinary;
 pub mod packet;
 pub mod ping;
 mod receiver;
@@ -14,16 +15,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use ordinary::{OrdinarySender, Origin};
 use packet::{Format, Transport};
 use receiver::Receiver;
 pub use receiver::{host, socket_address};
 use sender::Sender;
 
 use crate::clock::{Clock, wall};
-use crate::config::{Class, Config, Peer, TargetMethod};
-use crate::control::{Controller, Probe};
+use crate::config::{Class, Config, Dscp, Peer, TargetMethod};
+use crate::control::{Controller, Probe, Reply};
 use crate::kernel::{Exit, Tripwire};
 use crate::peer::{self, Stream};
+use crate::steer::verify::reachability::{CheckProbe, Way};
 use crate::units::{Family, LinkId, PerFamily, Time};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -39,6 +42,8 @@ pub struct Traits<'a> {
 pub struct Prober {
     config: Arc<Config>,
     format: Format,
+    check_format: Format,
+    ordinary: OrdinarySender,
     pub stamp: peer::sender::Sender,
     /// Where STAMP's replies are awaited.
     stamp_ports: PerFamily<u16>,
@@ -86,7 +91,9 @@ impl Prober {
         let senders = config.links.iter().map(|_| PerFamily::default()).collect();
         Ok(Self {
             config,
+            check_format: format.for_checks(),
             format,
+            ordinary: OrdinarySender::default(),
             stamp: Default::default(),
             stamp_ports,
             clock,
@@ -185,10 +192,36 @@ impl Prober {
             let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)]);
             packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
         } else {
-            let time_of_day = Duration::from_millis((wall().as_millis() % DAY.as_millis()) as u64);
-            self.format.write(probe, source, size, time_of_day, &mut self.packet);
+            self.format.write(probe, source, size, time_of_day(), &mut self.packet);
         }
         sender.send(Transport::of(probe.method), &self.packet, probe.target, traits.class.map(|class| class.dscp))
+    }
+
+    pub fn send_check(&mut self, check: &CheckProbe, dscp: Dscp) -> io::Result<()> {
+        let &CheckProbe { id, destination, target, method, way } = check;
+        let (family, transport) = (Family::of(target), Transport::of(method));
+        let probe = |link| Probe { id, destination, link, target, method, serial: id.number() as u8 };
+        let size = self.config.probe.size;
+        match way {
+            Way::Link(_) if !self.is_footing_sure() => Err(io::ErrorKind::Interrupted.into()),
+            Way::Link(link) => {
+                let sender = self.senders[link.index()][family].as_ref().ok_or(io::ErrorKind::NotConnected)?;
+                self.check_format.write(&probe(link), sender.exit().source, size, time_of_day(), &mut self.packet);
+                sender.send(transport, &self.packet, target, Some(dscp))
+            }
+            Way::Ordinary(source) => {
+                let written = match source {
+                    Some(source) => source,
+                    // TCP's checksum covers the source address.
+                    None if transport == Transport::Tcp => {
+                        ordinary::source_toward(SocketAddr::new(target, self.config.probe.tcp_port))?
+                    }
+                    None => target,
+                };
+                self.check_format.write(&probe(LinkId(0)), written, size, time_of_day(), &mut self.packet);
+                self.ordinary.send(Origin { family, transport, source, dscp }, &self.packet, target)
+            }
+        }
     }
 
     /// Whether the kernel's stamps have failed lately, so that replies must be read as they come.
@@ -196,18 +229,30 @@ impl Prober {
         self.receivers.iter().any(|receiver| now < receiver.unstamped_until)
     }
 
-    /// Hands the controller the replies that have arrived.
-    pub fn receive(&mut self, controller: &mut Controller) {
+    /// Hands the controller the replies that have arrived, and gives those to checks.
+    pub fn receive(&mut self, controller: &mut Controller) -> Vec<Reply> {
+        let mut checks = Vec::new();
         for receiver in &mut self.receivers {
             match receiver.transport {
                 Transport::Udp => receiver.drain(controller, |from, packet| self.stamp.read(from, packet)),
-                transport => receiver.drain(controller, |from, packet| self.format.read(transport, from.ip(), packet)),
+                transport => receiver.drain(controller, |from, packet| {
+                    let reply = self.format.read(transport, from.ip(), packet);
+                    if reply.is_none() {
+                        checks.extend(self.check_format.read(transport, from.ip(), packet));
+                    }
+                    reply
+                }),
             }
         }
         if !self.is_footing_sure() {
             controller.on_local_change(self.clock.now());
         }
+        checks
     }
+}
+
+fn time_of_day() -> Duration {
+    Duration::from_millis((wall().as_millis() % DAY.as_millis()) as u64)
 }
 
 fn families(config: &Config) -> impl Iterator<Item = Family> {

@@ -34,7 +34,7 @@ impl Transport {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Format {
     pub tag: u32,
     /// An echo request's payload starts with these random bytes, which another program's replies lack.
@@ -75,6 +75,11 @@ impl Format {
             tcp_port: settings.tcp_port,
             source_ports: PerFamily::default(),
         }
+    }
+
+    /// The same but for the last bit of the tag, so that a check can never pass for a sample.
+    pub fn for_checks(&self) -> Self {
+        Self { tag: self.tag ^ 1, ..self.clone() }
     }
 
     /// The packet from its ICMP or TCP header on. `size` is that of an echo request's payload.

@@ -45,20 +45,14 @@ fn span(span: Duration) -> String {
     humantime::format_duration(Duration::from_secs(span.as_secs_f64().ceil() as u64)).to_string()
 }
 
-/// `installed` tells what reading an override back has found, and `marking` why the kernel steers no class.
-pub fn of(
-    engine: &Engine,
-    prefix: IpNet,
-    now: Time,
-    installed: impl FnOnce(IpNet) -> Option<Result<(), String>>,
-    marking: Option<&str>,
-) -> Result<Explanation, String> {
+/// `marking` is why the kernel steers no class.
+pub fn of(engine: &Engine, prefix: IpNet, now: Time, marking: Option<&str>) -> Result<Explanation, String> {
     let help =
         format!("{prefix} is in no destination, so BGP alone chooses its link; `routepilot routes` shows its paths");
     let id = engine.covering(prefix).ok_or(help)?;
     let entry = engine.entry(id);
     Ok(Explanation {
-        destination: status::destination(engine, id, entry, marking).read_back(installed(entry.prefix)),
+        destination: status::destination(engine, id, entry, now, marking),
         reasoning: reasoning(engine, id, now),
         by_class: entry.classes.iter().map(|class| reasoning(engine, *class, now)).collect(),
     })
@@ -67,21 +61,20 @@ pub fn of(
 fn reasoning(engine: &Engine, id: DestinationId, now: Time) -> Reasoning {
     let (entry, destination) = (engine.entry(id), engine.controller.destination(id));
     let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| engine.config.link_name(link));
-    let (decided_by, why) =
-        match (entry.obstacle(), destination.last_move().filter(|moved| moved.to == destination.wanted())) {
-            (Some(obstacle), _) if entry.class.is_some() || engine.override_of(entry.prefix).is_none() => {
-                (obstacle.code(), format!("it cannot be steered: {obstacle}"))
-            }
-            (_, Some(moved)) => {
-                let (from, to) = (name(moved.from), name(moved.to));
-                let verb = if engine.config.mode == Mode::Observe { "it would have moved" } else { "it moved" };
-                (
-                    moved.reason.code(),
-                    format!("{verb} from {from} to {to} {} ago: {}", span(now - moved.at), moved.explain(from, to)),
-                )
-            }
-            _ => ("bgp", "BGP chose the link, and no rule has called for a move".to_owned()),
-        };
+    let (decided_by, why) = match (entry.obstacle(), engine.last_move(id)) {
+        (Some(obstacle), _) if entry.class.is_some() || engine.override_of(entry.prefix).is_none() => {
+            (obstacle.code(), format!("it cannot be steered: {obstacle}"))
+        }
+        (_, Some(moved)) => {
+            let (from, to) = (name(moved.from), name(moved.to));
+            let verb = if engine.config.mode == Mode::Observe { "it would have moved" } else { "it moved" };
+            (
+                moved.reason.code(),
+                format!("{verb} from {from} to {to} {} ago: {}", span(now - moved.at), moved.explain(from, to)),
+            )
+        }
+        _ => ("bgp", "BGP chose the link, and no rule has called for a move".to_owned()),
+    };
     Reasoning {
         switch: destination.policy().switch.to_string(),
         decided_by: decided_by.to_owned(),
@@ -93,7 +86,14 @@ fn reasoning(engine: &Engine, id: DestinationId, now: Time) -> Reasoning {
 fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdict {
     let destination = engine.controller.destination(id);
     let policy = destination.policy();
-    let (verdict, detail) = match engine.controller.standing(now, id, link) {
+    let standing = engine.controller.standing(now, id, link);
+    let (verdict, detail) = match standing {
+        Standing::NoRoute if let Some(hold) = engine.hold_of(id, link) => {
+            ("held-down", format!("its last move was undone; it is tried again in {}", span(hold.until - now)))
+        }
+        Standing::NoRoute if let Some(mark) = engine.entry(engine.whole_of(id)).unusable(link) => {
+            ("unusable", mark.to_string())
+        }
         Standing::Active if policy.switch == Switch::ChooseBest => {
             ("chosen", "it stays unless it dies or another is clearly better".to_owned())
         }
@@ -173,8 +173,10 @@ impl Reasoning {
             destination.active.as_deref().unwrap_or("BGP's choice"),
             self.why
         )?;
-        if let (Some(false), Some(problem)) = (destination.installed, &destination.problem) {
-            writeln!(f, "But {problem}.")?;
+        for path in &destination.paths {
+            if let Some(hold) = &path.held_down {
+                writeln!(f, "The move to {} was undone: {}.", path.link, hold.detail)?;
+            }
         }
         let measured = destination.target.zip(destination.method.as_ref());
         let measured = measured.map_or("no target has answered".to_owned(), |(target, method)| {

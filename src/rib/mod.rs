@@ -15,7 +15,7 @@ use crate::units::RouterId;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     pub router: RouterId,
-    path_id: u32,
+    pub path_id: u32,
     pub attributes: Arc<Attributes>,
 }
 
@@ -43,6 +43,10 @@ impl Rib {
     /// The route that traffic to `address` follows.
     pub fn longest_match(&self, address: IpAddr) -> Option<(IpNet, &[Route])> {
         self.routes.get_lpm(&address.into()).map(|(prefix, routes)| (prefix, &routes[..]))
+    }
+
+    pub fn exact(&self, prefix: IpNet) -> &[Route] {
+        self.routes.get(&prefix).map_or(&[], |routes| routes)
     }
 
     pub fn size(&self, router: RouterId) -> Size {

@@ -23,7 +23,10 @@ impl Engine {
         let before = self.overrides.get(prefix).cloned();
         let sound = before.clone().and_then(|entry| self.sound_part(id, entry));
         let wanted = self.wish(id, sound.as_ref());
-        let settled = sound == wanted;
+        let link_of = |entry: &Option<Override>| entry.as_ref().map(|entry| entry.link);
+        // An override that has just been revoked leaves no old path to check first.
+        let is_move = wanted.is_some() && link_of(&wanted) != link_of(&before) && link_of(&sound) == link_of(&before);
+        let settled = sound == wanted || is_move && !self.is_ready_to_move(now, id);
         self.overrides.revoke(prefix, sound);
         let capped = if settled { None } else { self.overrides.change(now, prefix, wanted).err() };
         match capped {
@@ -33,27 +36,38 @@ impl Engine {
             None => {}
         }
         self.entries[id.index()].waiting = capped;
+        let steered_to = self.overrides.get(prefix).map(|entry| entry.link);
+        if steered_to != link_of(&before) {
+            self.entries[id.index()].steered_at = now;
+            self.forwarding.on_change(now, id);
+            self.reachability.on_move(now, id, steered_to.is_some());
+        }
         self.publish(prefix, before.as_ref());
         self.note_carriage(now, id);
         self.entry(id).classes.clone().into_iter().for_each(|class| self.reconcile_class(now, class));
     }
 
-    /// What may stay of an override, given what the links offer right now (safety rules 2 and 10).
+    /// What may stay of an override, given what the links offer right now (safety rules 2, 10 and 11).
     fn sound_part(&self, id: DestinationId, entry: Override) -> Option<Override> {
         let assessment = &self.entry(id).assessment;
         let wins = |preference| assessment.is_won_by(preference, &self.config);
         let sound = self.config.mode == Mode::Enforce
+            && self.holds.get(id, entry.link).is_none()
             && assessment.path(entry.link) == Some(&entry.path)
             && wins(entry.preference);
         let backup = entry.backup.filter(|(link, path)| {
-            assessment.path(*link) == Some(path) && entry.preference.raised(-1).is_some_and(wins)
+            self.holds.get(id, *link).is_none()
+                && assessment.path(*link) == Some(path)
+                && entry.preference.raised(-1).is_some_and(wins)
         });
         sound.then_some(Override { backup, ..entry })
     }
 
     fn wish(&self, id: DestinationId, current: Option<&Override>) -> Option<Override> {
         let (Entry { prefix, assessment, .. }, destination) = (self.entry(id), self.controller.destination(id));
-        let link = destination.wanted().filter(|_| self.config.mode == Mode::Enforce)?;
+        let link = destination
+            .wanted()
+            .filter(|link| self.config.mode == Mode::Enforce && self.holds.get(id, *link).is_none())?;
         let path = Arc::clone(assessment.path(link)?);
         // An override keeps its preference while the costs drift, so a steady state is silent.
         let preference =

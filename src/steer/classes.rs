@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::verify::forwarding::Forwarding;
 use super::{Engine, Obstacle};
 use crate::config::{Dscp, Mode, Policy};
 use crate::control::PathState;
@@ -61,7 +62,12 @@ impl Engine {
     /// The link that carries a destination's traffic, but for classes that are marked.
     pub fn carrier_of(&self, id: DestinationId) -> Option<LinkId> {
         let entry = self.entry(self.whole_of(id));
-        self.overrides.get(entry.prefix).map(|entry| entry.link).or(entry.plain())
+        let Some(steered) = self.overrides.get(entry.prefix) else { return entry.plain() };
+        match self.forwarding.outcome(self.whole_of(id)) {
+            None => Some(steered.link),
+            Some(Forwarding::Links(links)) => links.sole(),
+            Some(_) => None,
+        }
     }
 
     /// The destination that `id` is, or is a class of.
@@ -88,6 +94,7 @@ impl Engine {
             let state = || class.view(*link, self.controller.carrier()).state;
             self.config.mode == Mode::Enforce
                 && whole.is_offered_by(*link)
+                && self.holds.get(id, *link).is_none()
                 && class.links().contains(*link)
                 && state() == PathState::Up
         };
@@ -95,12 +102,19 @@ impl Engine {
         let is_riddled = wanted.is_some() && self.holes(whole.prefix).count() > MAX_HOLES;
         let wanted = wanted.filter(|_| !is_riddled);
         let before = self.overrides.mark(id);
+        let stays = before.filter(is_sound);
+        let is_move = wanted.is_some() && wanted != before;
+        let wanted = if is_move && !self.is_ready_to_move(now, id) { stays } else { wanted };
         if before != wanted {
             self.overrides.unmark(id);
         }
         let capped = wanted.filter(|_| before != wanted).and_then(|link| self.overrides.set_mark(now, id, link).err());
         self.entries[id.index()].waiting = capped.or(is_riddled.then_some(Obstacle::TooManyInside));
-        self.marks_changed |= self.overrides.mark(id) != before;
+        let after = self.overrides.mark(id);
+        if after != before {
+            self.marks_changed = true;
+            self.reachability.on_move(now, id, after.is_some());
+        }
     }
 
     /// A class's evidence comes and goes without a move, so this is to be called now and then.

@@ -12,12 +12,19 @@ use crate::control::Spec;
 use crate::control::load::Balancer;
 use crate::units::{DestinationId, Family, LinkId, LinkSet, Time};
 
+/// Checks take at most one part in this many of the probe cap, so that the checks of one mass
+/// failover leave room to detect the next.
+const CHECK_SHARE: u32 = 4;
+/// Probes a second. One round with every source silent needs about this many.
+const MIN_CHECK_RATE: u32 = 40;
+
 impl Engine {
     /// `config` must keep links in their places, as [`Config::succeed`] sees to.
     /// Discovered destinations stay; whoever found them must give them again.
     pub fn reconfigure(&mut self, now: Time, config: Arc<Config>) {
         let old = std::mem::replace(&mut self.config, Arc::clone(&config));
         self.controller.set_max_rate(config.probe.max_rate);
+        self.check_cap.set_limit(config.probe.max_rate.div_ceil(CHECK_SHARE).max(MIN_CHECK_RATE));
         if old.load != config.load {
             self.balancer = Balancer::new(config.load.clone());
         }
@@ -39,6 +46,9 @@ impl Engine {
         self.overrides.set_caps(&config.bgp).into_iter().for_each(|prefix| self.withdraw(prefix));
         self.set_drained(self.controller.drained());
         self.reassess_all(now);
+        // A reload is how the operator says that something has been mended.
+        let held = self.holds.clear();
+        self.offer_again(now, held);
     }
 
     /// Adds a destination, or changes the one with its prefix.
@@ -113,6 +123,8 @@ impl Engine {
                 waiting: None,
                 origin: None,
                 carriage: Default::default(),
+                steered_at: now,
+                last_move: None,
                 class: None,
                 classes: Vec::new(),
                 peer: None,
@@ -122,6 +134,9 @@ impl Engine {
                 None => self.entries.push(entry),
             }
             self.controller.set_pin(id, self.pins.get(&prefix).copied());
+            if class.is_none() {
+                self.forwarding.add(now, id);
+            }
             id
         };
         self.entries[id.index()].class = class;
@@ -144,6 +159,9 @@ impl Engine {
         self.set_peer(id, None);
         self.marks_changed |= self.classes.remove(&id);
         self.overrides.unmark(id);
+        self.forwarding.remove(id);
+        self.reachability.forget(id);
+        self.holds.forget(id);
         self.controller.remove_destination(now, id);
     }
 

@@ -3,6 +3,7 @@
 
 mod announcing;
 mod assess;
+mod checking;
 mod classes;
 mod cooperation;
 mod destinations;
@@ -10,28 +11,40 @@ mod load;
 mod obstacle;
 mod overrides;
 mod preference;
+pub mod site_routing;
 #[cfg(test)]
 mod tests;
+mod unusable;
+pub mod verify;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use assess::Assessment;
+use assess::{Assessment, Assessor};
 pub use classes::ClassRoute;
 use ipnet::IpNet;
 pub use obstacle::Obstacle;
 pub use overrides::Override;
 use overrides::Overrides;
 use prefix_trie::joint::JointPrefixMap;
+use site_routing::SiteRouting;
+pub use unusable::Unusable;
+use verify::Failure;
+use verify::forwarding::ForwardingWatch;
+use verify::hold_down::HoldDowns;
+use verify::reachability::Reachability;
 
 use crate::bgp::session::{Event, State};
 use crate::bgp::wire::{self, Capabilities, Update};
 use crate::config::{Class, Config, Peer};
 use crate::control::load::Balancer;
-use crate::control::{Controller, Move, Random};
+use crate::control::rate::RateCap;
+use crate::control::{Controller, Move, Offer, PathState, Random, Reason};
 use crate::peer::Level;
 use crate::rib::Rib;
-use crate::units::{DestinationId, Family, LinkId, RouterId, Time};
+use crate::units::{DestinationId, Family, LinkId, LinkSet, RouterId, Time};
 
 /// What the engine asks of its driver.
 #[derive(Debug, PartialEq)]
@@ -44,6 +57,8 @@ pub enum Output {
     Moved(Box<Move>, Option<Obstacle>),
     /// A destination met an obstacle, or is rid of it.
     Obstructed(DestinationId, Option<Obstacle>),
+    /// A move to `link` failed its check, and the link is held down for the destination.
+    Undone { destination: DestinationId, link: LinkId, failure: Failure, hold: Duration },
 }
 
 #[derive(Debug)]
@@ -51,6 +66,7 @@ pub struct RouterView {
     pub state: State,
     pub agreed: Capabilities,
     pub last_error: Option<String>,
+    identifier: Option<Ipv4Addr>,
     loaded: bool,
     /// Its UPDATEs are ignored until the session has ended.
     overflowed: bool,
@@ -58,7 +74,7 @@ pub struct RouterView {
 
 impl RouterView {
     fn new(state: State, last_error: Option<String>) -> Self {
-        Self { state, agreed: Capabilities::default(), last_error, loaded: false, overflowed: false }
+        Self { state, agreed: Capabilities::default(), last_error, identifier: None, loaded: false, overflowed: false }
     }
 
     /// Why we cannot steer this family through the router (safety rule 5).
@@ -82,6 +98,9 @@ pub struct Entry {
     /// `None` once it has been removed.
     pub origin: Option<Origin>,
     carriage: load::Carriage,
+    /// When its override last went to another link.
+    steered_at: Time,
+    last_move: Option<Box<Move>>,
     /// Where this is one class of a destination: which, and of which. It then has no assessment.
     pub class: Option<(Arc<Class>, DestinationId)>,
     /// Its own classes, highest first.
@@ -113,6 +132,10 @@ impl Entry {
         self.assessment.plain
     }
 
+    pub fn unusable(&self, link: LinkId) -> Option<Unusable> {
+        self.assessment.unusable(link)
+    }
+
     pub fn is_offered_by(&self, link: LinkId) -> bool {
         self.assessment.path(link).is_some()
     }
@@ -123,7 +146,20 @@ pub struct Engine {
     pub config: Arc<Config>,
     pub controller: Controller,
     rib: Rib,
+    /// The overrides that the routers show: ours, and those of another controller.
+    echoes: Rib,
     routers: Vec<RouterView>,
+    routing: SiteRouting,
+    forwarding: ForwardingWatch,
+    reachability: Reachability,
+    /// The checks' part of the probe cap.
+    check_cap: RateCap,
+    next_survey: Time,
+    survey_turn: usize,
+    holds: HoldDowns,
+    next_hold_review: Time,
+    /// By cause.
+    undone: BTreeMap<&'static str, u64>,
     overrides: Overrides,
     /// By destination.
     entries: Vec<Entry>,
@@ -148,6 +184,16 @@ impl Engine {
         let mut engine = Self {
             controller: Controller::new(config.probe.max_rate, random),
             rib: Rib::new(config.bgp.routers.len()),
+            echoes: Rib::new(config.bgp.routers.len()),
+            routing: SiteRouting::default(),
+            forwarding: ForwardingWatch::default(),
+            reachability: Reachability::default(),
+            check_cap: RateCap::new(1),
+            next_survey: now,
+            survey_turn: 0,
+            holds: HoldDowns::default(),
+            next_hold_review: now,
+            undone: BTreeMap::new(),
             routers: config.bgp.routers.iter().map(|_| RouterView::new(State::Idle, None)).collect(),
             overrides: Overrides::new(&config.bgp),
             entries: Vec::new(),
@@ -197,9 +243,25 @@ impl Engine {
         self.by_prefix.len()
     }
 
-    /// In order of prefix, from the one after `last`.
-    pub fn overrides_after(&self, last: Option<IpNet>) -> impl Iterator<Item = (IpNet, &Override)> {
-        self.overrides.after(last)
+    /// The links that have a carrier, less those by which some destination is down and none is up.
+    pub fn links_up(&self) -> LinkSet {
+        let carrier = self.controller.carrier();
+        let (mut answering, mut failing) = (LinkSet::default(), LinkSet::default());
+        let configured: LinkSet = self.config.live_links().map(|(id, _)| id).collect();
+        for (id, _) in self.entries() {
+            let destination = self.controller.destination(id);
+            for link in destination.links().without(answering).iter() {
+                match destination.view(link, carrier).state {
+                    PathState::Up => answering.set(link, true),
+                    PathState::Down => failing.set(link, true),
+                    PathState::Unknown => {}
+                }
+            }
+            if answering.covers(configured) {
+                break;
+            }
+        }
+        carrier.without(failing.without(answering))
     }
 
     pub fn override_count(&self) -> usize {
@@ -212,12 +274,13 @@ impl Engine {
 
     pub fn deadline(&mut self) -> Option<Time> {
         let turn = (!self.awaiting_turn.is_empty()).then(|| self.overrides.next_change_at());
-        [self.controller.deadline(), turn].into_iter().flatten().min()
+        [self.controller.deadline(), turn, self.checks_deadline()].into_iter().flatten().min()
     }
 
     pub fn advance(&mut self, now: Time) {
         self.controller.advance(now);
         self.apply_moves(now);
+        self.advance_checks(now);
         while self.overrides.next_change_at() <= now {
             let roomy = || self.overrides.has_room().then(|| self.awaiting_room.pop_first()).flatten();
             let Some(id) = self.awaiting_turn.pop_front().or_else(roomy) else { break };
@@ -234,7 +297,13 @@ impl Engine {
             Event::Update(_) | Event::Loaded if view.overflowed => return,
             Event::Update(update) => return self.learn(now, router, update),
             Event::Refresh(family) => return self.resend(router, family),
-            Event::Established(agreed) => *view = RouterView { agreed, ..RouterView::new(State::Established, None) },
+            Event::Identified(identifier) => return view.identifier = Some(identifier),
+            Event::Established(agreed) => {
+                *view = RouterView { agreed, identifier: view.identifier, ..RouterView::new(State::Established, None) };
+                for id in self.by_prefix.values() {
+                    self.forwarding.on_new_router(now, *id);
+                }
+            }
             Event::Loaded => {
                 view.loaded = true;
                 Family::BOTH.into_iter().for_each(|family| self.resend(router, family));
@@ -246,6 +315,7 @@ impl Engine {
                     return;
                 }
                 self.rib.forget(router);
+                self.echoes.forget(router);
             }
         }
         self.reassess_all(now);
@@ -256,22 +326,22 @@ impl Engine {
         let mut touch = |prefix: IpNet| affected.extend(self.by_prefix.children(&prefix).map(|(_, id)| *id));
         for nlri in update.withdrawn {
             self.rib.remove(router, nlri);
+            self.echoes.remove(router, nlri);
             touch(nlri.prefix);
         }
         for (attributes, prefixes) in update.announced {
             // An override, ours or another controller's, is never a candidate (safety rule 1).
             let marked = attributes.has_large_community(wire::marker(self.config.bgp.asn));
             let attributes = Arc::new(attributes);
+            let (kept, other) =
+                if marked { (&mut self.echoes, &mut self.rib) } else { (&mut self.rib, &mut self.echoes) };
             for nlri in prefixes {
-                if marked {
-                    self.rib.remove(router, nlri)
-                } else {
-                    self.rib.insert(router, nlri, &attributes)
-                }
+                kept.insert(router, nlri, &attributes);
+                other.remove(router, nlri);
                 touch(nlri.prefix);
             }
         }
-        if self.rib.size(router).paths > self.config.bgp.max_paths {
+        if self.rib.size(router).paths + self.echoes.size(router).paths > self.config.bgp.max_paths {
             self.routers[router.index()].overflowed = true;
             self.outputs.push_back(Output::Overflow(router));
         }
@@ -286,7 +356,13 @@ impl Engine {
     fn reassess(&mut self, now: Time, id: DestinationId) {
         let prefix = self.entry(id).prefix;
         let obstacle = |router: RouterId| self.routers[router.index()].obstacle(Family::of_prefix(prefix));
-        let mut assessment = Assessment::of(prefix, &self.rib, &self.config, |router| obstacle(router).is_none());
+        let assessor =
+            Assessor { config: &self.config, rib: &self.rib, routers: &self.routers, routing: &self.routing };
+        let mut assessment = assessor.assess(prefix, self.forwarding.contradiction(id));
+        if assessment.by_attributes != self.entry(id).assessment.by_attributes {
+            self.forwarding.on_new_bgp_best(now, id);
+            assessment = assessor.assess(prefix, self.forwarding.contradiction(id));
+        }
         // With no router to steer through, name the obstacle of the one that is furthest along.
         let all: Option<Vec<Obstacle>> = self.routers().map(|(router, _)| obstacle(router)).collect();
         if let Some(obstacle) =
@@ -312,13 +388,43 @@ impl Engine {
 
     fn renew_offer(&mut self, now: Time, id: DestinationId) {
         let entry = &self.entries[id.index()];
-        entry.with_classes(id).for_each(|part| self.controller.set_offer(now, part, entry.assessment.offer()));
+        let offer = entry.assessment.offer();
+        for part in entry.with_classes(id) {
+            // Traffic can always stay where BGP puts it.
+            let held = self.holds.links(part).without(offer.plain.into_iter().collect());
+            self.controller.set_offer(now, part, Offer { links: offer.links.without(held), ..offer });
+        }
+    }
+
+    /// The controller knows only that a link is not on offer. This says why.
+    fn with_cause(&self, moved: Move) -> Move {
+        let whole = self.entry(self.whole_of(moved.destination));
+        let left = match moved.reason {
+            Reason::RouteWithdrawn => moved.from,
+            Reason::Tie => whole.plain(),
+            _ => None,
+        };
+        let reason = match left {
+            Some(link) if whole.unusable(link).is_some() => Reason::PathUnusable,
+            Some(link) if self.holds.get(moved.destination, link).is_some() => Reason::Undone,
+            _ => return moved,
+        };
+        Move { reason, from: left, ..moved }
+    }
+
+    /// The move that put the destination where it is wanted.
+    pub fn last_move(&self, id: DestinationId) -> Option<&Move> {
+        self.entry(id).last_move.as_deref().filter(|moved| moved.to == self.controller.destination(id).wanted())
     }
 
     fn apply_moves(&mut self, now: Time) {
         while let Some(moved) = self.controller.next_move() {
-            self.reconcile(now, moved.destination);
-            self.outputs.push_back(Output::Moved(Box::new(moved), self.entry(moved.destination).waiting));
+            let moved = Box::new(self.with_cause(moved));
+            let id = moved.destination;
+            self.notice_tunnel_loop(now, &moved);
+            self.reconcile(now, id);
+            self.entries[id.index()].last_move = Some(moved.clone());
+            self.outputs.push_back(Output::Moved(moved, self.entry(id).waiting));
         }
         while let Some(id) = self.controller.next_replanned() {
             self.reconcile(now, id);

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::Unusable;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
     NoSession,
@@ -17,6 +19,22 @@ pub enum Obstacle {
     },
     /// BGP may prefer an exit that is none of the links, and so cannot be measured.
     ForeignExit(IpAddr),
+    /// A router of the site originates the prefix, or this one that covers it.
+    OwnPrefix(IpNet),
+    /// The kernel sends the traffic by something that is no link, with this gateway if it has one.
+    RoutedElsewhere(Option<IpAddr>),
+    /// The kernel has a route of the operator's for this covering prefix.
+    OperatorRoute(IpNet),
+    /// The kernel's route for this covering prefix depends on the source address.
+    SourceRoute(IpNet),
+    /// An override would lead traffic around this policy rule.
+    PolicyRule {
+        priority: u32,
+    },
+    /// The kernel's rules and routes are too many or unreadable, so it is not known what it would bypass.
+    RoutingUnread,
+    /// No link has a path that may be used, or the best one asks for the traffic to be dropped.
+    Unusable(Unusable),
     MedCannotWin,
     TooLarge,
     /// Of a class: its mark would have to leave out too much of the prefix.
@@ -34,7 +52,11 @@ impl Obstacle {
             Self::NoAddPath => "no-add-path",
             Self::NoRoute => "no-route",
             Self::CoveringOnly(_) => "covering-route-only",
-            Self::OperatorPolicy { .. } => "operator-policy",
+            Self::OperatorPolicy { .. } | Self::OperatorRoute(_) => "operator-policy",
+            Self::OwnPrefix(_) => "own-prefix",
+            Self::RoutedElsewhere(_) => "routed-elsewhere",
+            Self::SourceRoute(_) | Self::PolicyRule { .. } | Self::RoutingUnread => "policy-routing",
+            Self::Unusable(_) => "unusable",
             Self::ForeignExit(_) => "foreign-exit",
             Self::MedCannotWin => "med-cannot-win",
             Self::TooLarge => "attributes-too-large",
@@ -72,6 +94,24 @@ impl fmt::Display for Obstacle {
                 )
             }
             Self::ForeignExit(next_hop) => write!(f, "BGP prefers the path by {next_hop}, which is no link's gateway"),
+            Self::OwnPrefix(route) => write!(f, "{route} is a route of the site's own, not a provider's"),
+            Self::RoutedElsewhere(Some(gateway)) => {
+                write!(f, "the kernel sends its traffic by {gateway}, which is no link's gateway")
+            }
+            Self::RoutedElsewhere(None) => write!(f, "the kernel sends its traffic by something that is no link"),
+            Self::OperatorRoute(route) => {
+                write!(f, "the operator's policy wins: the operator's own route to {route} covers the prefix")
+            }
+            Self::SourceRoute(route) => {
+                write!(f, "the kernel's route to {route} depends on the source address, and an override would not")
+            }
+            Self::PolicyRule { priority } => {
+                write!(f, "an override would lead traffic around the policy rule at priority {priority}")
+            }
+            Self::RoutingUnread => {
+                write!(f, "the kernel's rules and routes are too many or unreadable, so an override might bypass one")
+            }
+            Self::Unusable(mark) => write!(f, "{mark}"),
             Self::MedCannotWin => {
                 write!(f, "MED cannot win: an earlier attribute decides, or another path's MED is not above bgp.med")
             }

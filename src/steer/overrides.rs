@@ -1,7 +1,6 @@
 //! The overrides in force, within their caps (safety rule 9).
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -54,11 +53,6 @@ impl Overrides {
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (IpNet, &Override)> {
         self.in_force.iter().map(|(prefix, entry)| (*prefix, entry))
-    }
-
-    pub fn after(&self, last: Option<IpNet>) -> impl Iterator<Item = (IpNet, &Override)> {
-        let from = last.map_or(Bound::Unbounded, Bound::Excluded);
-        self.in_force.range((from, Bound::Unbounded)).map(|(prefix, entry)| (*prefix, entry))
     }
 
     pub fn has_room(&self) -> bool {

@@ -31,6 +31,14 @@ const TWO_BYTE_AS: u8 = 0x20;
 /// RFC 8671.
 const ADJ_RIB_OUT: u8 = 0x10;
 
+/// Peers on different interfaces may share a link-local address, and BMP names no interface.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct PeerKey {
+    address: [u8; 16],
+    asn: u32,
+    identifier: Ipv4Addr,
+}
+
 struct Peer {
     path_id: u32,
     prefixes: BTreeSet<IpNet>,
@@ -42,8 +50,7 @@ pub struct Monitor {
     max_paths: usize,
     /// Less than one message.
     partial: Vec<u8>,
-    /// By address.
-    peers: HashMap<[u8; 16], Peer>,
+    peers: HashMap<PeerKey, Peer>,
     paths: usize,
     has_routes: bool,
 }
@@ -84,9 +91,15 @@ impl Monitor {
 
     fn on_peer_message(&mut self, kind: u8, body: &[u8], updates: &mut Vec<Update>) -> anyhow::Result<()> {
         let (header, rest) = body.split_first_chunk::<PEER_HEADER>().context("a per-peer header is cut short")?;
-        let (flags, address) = (header[1], std::array::from_fn(|index| header[10 + index]));
-        let internal = header[26..30] == self.asn.to_be_bytes();
-        let own = internal && header[30..34] == self.identifier.octets();
+        let flags = header[1];
+        let word = |at: usize| u32::from_be_bytes(std::array::from_fn(|index| header[at + index]));
+        let key = PeerKey {
+            address: std::array::from_fn(|index| header[10 + index]),
+            asn: word(26),
+            identifier: word(30).into(),
+        };
+        let internal = key.asn == self.asn;
+        let own = internal && key.identifier == self.identifier;
         if header[0] != GLOBAL_PEER {
             return Ok(());
         }
@@ -94,8 +107,7 @@ impl Monitor {
             let several = kind == PEER_UP && !own && negotiated_add_path(rest);
             ensure!(!several, "a peer sends the router several paths by ADD-PATH, which is not supported");
             // A peer that comes up starts afresh, whether or not we heard of its going down.
-            self.forget(address, updates);
-            return Ok(());
+            return self.forget(key, updates);
         }
         if flags & (POST_POLICY | ADJ_RIB_OUT) != POST_POLICY {
             return Ok(());
@@ -113,20 +125,39 @@ impl Monitor {
         if !internal {
             // FRR writes a path as it would send it to that peer, and an override with our own AS is a loop.
             update.announced.iter_mut().for_each(|(path, _)| path.strip_leading(self.asn));
+        } else {
+            for (path, _) in &mut update.announced {
+                path.originator.get_or_insert(key.identifier);
+            }
         }
-        self.record(address, own, &mut update)?;
+        self.record(key, own, &mut update)?;
         updates.push(update);
         Ok(())
     }
 
-    fn record(&mut self, address: [u8; 16], own: bool, update: &mut Update) -> anyhow::Result<()> {
-        if !self.peers.contains_key(&address) {
+    /// The known peer that a message is about. A router may have cleared a peer's identifier by the
+    /// time that it reports the peer's end.
+    fn resolve(&self, key: PeerKey) -> anyhow::Result<PeerKey> {
+        let is_link_local = key.address[..2] == [0xfe, 0x80];
+        if self.peers.contains_key(&key) || is_link_local && !key.identifier.is_unspecified() {
+            return Ok(key);
+        }
+        let matches = |known: &&PeerKey| known.address == key.address && (!is_link_local || known.asn == key.asn);
+        let mut alike = self.peers.keys().filter(matches);
+        let found = alike.next().copied().unwrap_or(key);
+        ensure!(alike.next().is_none(), "two peers of AS {} share a link-local address, and one went down", key.asn);
+        Ok(found)
+    }
+
+    fn record(&mut self, key: PeerKey, own: bool, update: &mut Update) -> anyhow::Result<()> {
+        let key = self.resolve(key)?;
+        if !self.peers.contains_key(&key) {
             ensure!(self.peers.len() < MAX_PEERS, "the router has more than the limit of {MAX_PEERS} peers");
             let taken: BTreeSet<u32> = self.peers.values().map(|peer| peer.path_id).collect();
             let free = (1..=MAX_PEERS as u32).find(|id| !own && !taken.contains(id));
-            self.peers.insert(address, Peer { path_id: free.unwrap_or(OWN_PATH), prefixes: BTreeSet::new() });
+            self.peers.insert(key, Peer { path_id: free.unwrap_or(OWN_PATH), prefixes: BTreeSet::new() });
         }
-        let Some(peer) = self.peers.get_mut(&address) else { return Ok(()) };
+        let Some(peer) = self.peers.get_mut(&key) else { return Ok(()) };
         for nlri in &mut update.withdrawn {
             nlri.path_id = peer.path_id;
             self.paths -= usize::from(peer.prefixes.remove(&nlri.prefix));
@@ -139,11 +170,12 @@ impl Monitor {
         Ok(())
     }
 
-    fn forget(&mut self, address: [u8; 16], updates: &mut Vec<Update>) {
-        let Some(Peer { path_id, prefixes }) = self.peers.remove(&address) else { return };
+    fn forget(&mut self, key: PeerKey, updates: &mut Vec<Update>) -> anyhow::Result<()> {
+        let Some(Peer { path_id, prefixes }) = self.peers.remove(&self.resolve(key)?) else { return Ok(()) };
         self.paths -= prefixes.len();
         let all: Vec<_> = prefixes.into_iter().map(|prefix| Nlri { prefix, path_id }).collect();
         updates.extend(all.chunks(CHUNK).map(|chunk| Update { withdrawn: chunk.to_vec(), ..Update::default() }));
+        Ok(())
     }
 }
 

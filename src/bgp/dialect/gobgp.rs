@@ -32,6 +32,10 @@ peer-as = {asn}
 description = \"routepilot\"
 {password}[neighbors.transport.config]
 passive-mode = true
+[neighbors.route-reflector.config]
+route-reflector-client = true
+[neighbors.as-path-options.config]
+allow-own-as = 10
 {}{}
 # GoBGP ignores NO_EXPORT, so only this policy keeps overrides from your providers. If the file
 # has this table already, put \"routepilot\" first in its export-policy-list.

@@ -20,6 +20,8 @@ neighbor {neighbour} {{
     descr \"routepilot\"
     remote-as {asn}
     passive
+    route-reflector
+    enforce local-as no
     announce IPv4 unicast
     announce IPv6 unicast
     announce add-path send all

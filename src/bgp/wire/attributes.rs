@@ -1,6 +1,6 @@
 //! Path attributes: split, checked one by one (RFC 7606, section 7), and kept as bytes.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::Reader;
 
@@ -128,6 +128,8 @@ pub struct Attributes {
     pub link_local: Option<Ipv6Addr>,
     pub local_pref: u32,
     pub med: Option<u32>,
+    /// The identifier of the router that learned the path first, where another one passed it on.
+    pub originator: Option<Ipv4Addr>,
     /// All the others, as on the wire.
     pub(super) carried: Box<[u8]>,
 }
@@ -136,7 +138,7 @@ impl Attributes {
     /// A path that no BGP speaker sent: its origin is incomplete, and its AS path empty.
     pub fn local(next_hop: IpAddr, local_pref: u32) -> Self {
         let carried = [TRANSITIVE, code::ORIGIN, 1, 2, TRANSITIVE, code::AS_PATH, 0].into();
-        Self { next_hop, link_local: None, local_pref, med: None, carried }
+        Self { next_hop, link_local: None, local_pref, med: None, originator: None, carried }
     }
 
     /// Takes `asn` off the front of the AS path, once, if it is there.
@@ -182,6 +184,16 @@ impl Attributes {
     pub fn neighbour_as(&self) -> Option<u32> {
         let (kind, numbers) = segments(self.value(code::AS_PATH)).find(|(kind, _)| *kind <= AS_SEQUENCE)?;
         numbers.first().filter(|_| kind == AS_SEQUENCE).map(|number| u32::from_be_bytes(*number))
+    }
+
+    pub fn has_community(&self, asn: u16, value: u16) -> bool {
+        let wanted = [asn.to_be_bytes(), value.to_be_bytes()];
+        self.value(code::COMMUNITIES).chunks(4).any(|chunk| chunk == wanted.as_flattened())
+    }
+
+    /// Whether the origin validation state is "invalid" (RFC 8097, section 2).
+    pub fn is_rpki_invalid(&self) -> bool {
+        self.value(code::EXTENDED_COMMUNITIES).chunks(8).any(|chunk| matches!(chunk, [0x43, 0, .., 2]))
     }
 
     pub fn has_large_community(&self, community: [u32; 3]) -> bool {

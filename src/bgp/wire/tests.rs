@@ -32,6 +32,7 @@ pub fn path(next_hop: &str, as_path: &[u32], more: &[u8]) -> Attributes {
         link_local: None,
         local_pref: 100,
         med: None,
+        originator: None,
         carried: carried.into(),
     }
 }

@@ -46,6 +46,7 @@ impl Update {
         let mut reaches = vec![Reach { next_hop: None, link_local: None, prefixes: plain(reader.0)? }];
 
         let (mut local_pref, mut med, mut carried) = (DEFAULT_LOCAL_PREF, None, Vec::with_capacity(list.len()));
+        let mut originator = None;
         let mut seen = [false; 256];
         let mut rest = Reader(list);
         while !rest.is_empty() {
@@ -71,6 +72,7 @@ impl Update {
             let (mut value, unreadable) = (Reader(attribute.value), Fault::OptionalAttributeError);
             match claimed {
                 code::NEXT_HOP => reaches[0].next_hop = value.u32().map(|bits| Ipv4Addr::from(bits).into()),
+                code::ORIGINATOR_ID => originator = value.u32().map(Ipv4Addr::from),
                 code::MED => med = value.u32(),
                 code::LOCAL_PREF => local_pref = value.u32().unwrap_or(local_pref),
                 code::MP_REACH => reaches.extend(mp_reach(value, agreed).ok_or(unreadable)?),
@@ -93,6 +95,7 @@ impl Update {
                         link_local: reach.link_local,
                         local_pref,
                         med,
+                        originator,
                         carried: carried[..].into(),
                     };
                     update.announced.push((attributes, reach.prefixes));

@@ -85,7 +85,7 @@ impl Writer {
         for link in &snapshot.links {
             let (record, seconds) = (self.record(&link.name), snapshot.covers.as_secs_f64());
             record.observed += snapshot.covers;
-            if !link.is_up() {
+            if !link.is_up {
                 record.down += snapshot.covers;
             }
             record.figures.rtt.merge(link.figures.rtt, seconds);

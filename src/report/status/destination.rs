@@ -9,7 +9,7 @@ use crate::bgp::wire::Preference;
 use crate::control::{PathState, violation};
 use crate::report::rounded;
 use crate::steer::{Engine, Entry, Origin};
-use crate::units::{DestinationId, LinkId};
+use crate::units::{DestinationId, LinkId, Time};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Destination {
@@ -18,9 +18,10 @@ pub struct Destination {
     /// The link that carries the traffic.
     pub active: Option<String>,
     pub steered: bool,
-    /// Whether the override took effect; null without one, or when that cannot be known.
+    /// Whether the override took effect. False while a link is held down because one did not; null
+    /// without an override, or when that cannot be known.
     pub installed: Option<bool>,
-    /// The controller's choice, which differs in observe mode and at a cap.
+    /// The controller's choice, which differs in observe mode, at a cap, and after a move was undone.
     pub wanted: Option<String>,
     /// What BGP would choose by itself.
     pub bgp: Option<String>,
@@ -53,6 +54,9 @@ pub struct Path {
     pub link: String,
     pub state: String,
     pub offered: bool,
+    /// Why the link's path must not be steered to.
+    pub unusable: Option<String>,
+    pub held_down: Option<HeldDown>,
     pub rtt_ms: Option<f64>,
     pub loss: f64,
     pub jitter_ms: Option<f64>,
@@ -68,13 +72,21 @@ pub struct Path {
     pub samples: u32,
 }
 
+/// A move to the path was undone.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HeldDown {
+    pub cause: String,
+    pub detail: String,
+    pub seconds_left: u64,
+}
+
 /// `marking` is why the kernel steers no class.
-pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry, marking: Option<&str>) -> Destination {
-    let whole = figures(engine, id, entry);
+pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry, now: Time, marking: Option<&str>) -> Destination {
+    let whole = figures(engine, id, entry, now);
     let class = |id: &DestinationId| {
         let (own, wished) = (engine.entry(*id), engine.mark_of(*id));
         let mark = wished.filter(|_| marking.is_none());
-        let class = figures(engine, *id, own);
+        let class = figures(engine, *id, own, now);
         Destination {
             name: own.class_name().map(str::to_owned),
             active: mark.map(|link| engine.config.link_name(link).to_owned()).or_else(|| whole.active.clone()),
@@ -90,7 +102,7 @@ pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry, marking: O
 }
 
 /// Of a destination or of one of its classes.
-fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
+fn figures(engine: &Engine, id: DestinationId, own: &Entry, now: Time) -> Destination {
     let (measured, entry) = (engine.controller.destination(id), engine.entry(engine.whole_of(id)));
     let name = |link: LinkId| engine.config.link_name(link).to_owned();
     let views: Vec<_> =
@@ -101,6 +113,12 @@ fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
         link: name(*link),
         state: view.state.to_string(),
         offered: entry.is_offered_by(*link),
+        unusable: entry.unusable(*link).map(|mark| mark.code().to_owned()),
+        held_down: engine.hold_of(id, *link).map(|hold| HeldDown {
+            cause: hold.failure.code().to_owned(),
+            detail: hold.failure.to_string(),
+            seconds_left: (hold.until - now).as_secs_f64().ceil() as u64,
+        }),
         rtt_ms: view.quality.and_then(|quality| quality.rtt.finite()).map(rounded),
         loss: if view.state == PathState::Down { 1.0 } else { rounded(view.loss.observed().0) },
         jitter_ms: view.quality.map(|quality| rounded(quality.jitter.0)),
@@ -120,6 +138,14 @@ fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
         samples: view.loss.probes,
     });
     let in_force = engine.override_of(entry.prefix);
+    let is_steered = if own.class.is_some() { engine.mark_of(id).is_some() } else { in_force.is_some() };
+    let hold = engine.longest_hold(id).filter(|_| !is_steered);
+    let undone = hold.map(|(link, hold)| format!("the move to {} was undone: {}", name(link), hold.failure));
+    let is_up = |link: &LinkId| views.iter().any(|(other, view)| other == link && view.state == PathState::Up);
+    let installed = match hold {
+        Some((_, hold)) => hold.failure.is_not_installed().then_some(false),
+        None => engine.is_installed(id).filter(|_| own.class.is_none()),
+    };
     let (local_pref, med) = match in_force.map(|entry| entry.preference) {
         Some(Preference::LocalPref(value)) => (Some(value), None),
         Some(Preference::Med(value)) => (None, Some(value)),
@@ -130,8 +156,8 @@ fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
         policy: measured.policy().name.clone(),
         active: engine.carrier_of(id).map(name),
         steered: in_force.is_some(),
-        installed: None,
-        wanted: measured.wanted().map(name),
+        installed,
+        wanted: hold.map(|(link, _)| link).filter(is_up).or(measured.wanted()).map(name),
         bgp: entry.plain().map(name),
         backup: measured.backup().map(name),
         pinned: engine.pin_of(entry.prefix).map(name),
@@ -141,21 +167,12 @@ fn figures(engine: &Engine, id: DestinationId, own: &Entry) -> Destination {
         local_pref,
         med,
         obstacle: own.obstacle().map(|obstacle| obstacle.code().to_owned()),
-        problem: own.obstacle().map(|obstacle| obstacle.to_string()),
+        problem: own.obstacle().map(|obstacle| obstacle.to_string()).or(undone),
         target: measured.reference().map(|(target, _)| target),
         method: measured.reference().map(|(_, method)| method.to_string()),
         paths: paths.collect(),
         peer: own.peer.as_ref().map(|peer| peer.name.clone()),
         name: None,
         classes: Vec::new(),
-    }
-}
-
-impl Destination {
-    /// Adds what reading back has found: nothing yet, success, or the flaw.
-    pub fn read_back(mut self, verdict: Option<Result<(), String>>) -> Self {
-        self.installed = verdict.as_ref().map(Result::is_ok);
-        self.problem = verdict.and_then(Result::err).or(self.problem);
-        self
     }
 }

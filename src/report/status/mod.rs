@@ -50,6 +50,11 @@ struct Link {
     place: usize,
     interface: String,
     state: String,
+    /// It has a carrier, and not all its paths are down. The metric and the events mean the same.
+    #[serde(default)]
+    up: bool,
+    #[serde(default)]
+    carrier: bool,
     problem: Option<String>,
     drained: bool,
     backup_only: bool,
@@ -102,10 +107,11 @@ pub fn of(
             problem,
         }
     });
+    let up = engine.links_up();
     let links = config.live_links().map(|(id, link)| {
         let problem = &problems[id.index()];
         let state = match problem {
-            _ if !engine.controller.carrier().contains(id) => PathState::Down,
+            _ if !up.contains(id) => PathState::Down,
             Some(_) => PathState::Unknown,
             None => PathState::Up,
         };
@@ -114,6 +120,8 @@ pub fn of(
             place: id.index(),
             interface: link.interface.clone(),
             state: state.to_string(),
+            up: up.contains(id),
+            carrier: engine.controller.carrier().contains(id),
             problem: problem.clone(),
             drained: engine.controller.drained().contains(id),
             backup_only: link.backup_only,

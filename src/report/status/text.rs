@@ -33,7 +33,12 @@ impl Link {
             format!("95th percentile {} of a {} commit, {free} free intervals left", rate(percentile), rate(commit))
         });
         let coop = self.coop.as_ref().map(|session| format!("COOP {session}"));
-        let flags = [self.drained.then(|| "drained".to_owned()), self.backup_only.then(|| "backup only".to_owned())];
+        let is_black_holed = self.carrier && !self.up;
+        let flags = [
+            is_black_holed.then(|| "no destination answers by it".to_owned()),
+            self.drained.then(|| "drained".to_owned()),
+            self.backup_only.then(|| "backup only".to_owned()),
+        ];
         flags.into_iter().chain([bill, coop, self.problem.clone()]).flatten().collect::<Vec<_>>().join("; ")
     }
 }
@@ -92,6 +97,8 @@ impl fmt::Display for Status {
                     (true, false) if destination.name.is_some() => "follows",
                     (true, false) => "bgp",
                     (false, _) if destination.backup.as_ref() == Some(&path.link) => "backup",
+                    (false, _) if path.held_down.is_some() => "held down",
+                    (false, _) if path.unusable.is_some() => "unusable",
                     (false, _) if !path.offered && destination.problem.is_none() => "no route",
                     (false, _) => "",
                 };

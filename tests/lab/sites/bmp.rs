@@ -79,7 +79,7 @@ fn the_operators_policy_wins_and_a_rewritten_local_pref_shows() -> Outcome {
         configure(&router, &format!("{family}\nneighbor {neighbour} route-map lp{value} in"))
     };
     prefer("127.0.0.2", 50)?;
-    let status = await_installed(&daemon, V4, false)?;
+    let status = await_undone(&daemon, V4)?;
     assert!(status["problem"].as_str().unwrap().contains("LOCAL_PREF into 50"), "{status}");
     prefer("100.64.1.1", 400)?;
     await_status(&daemon, V4, |status| status["obstacle"] == "operator-policy" && status["steered"] == false)?;

@@ -3,7 +3,7 @@
 use super::*;
 
 /// Runs BIRD with `sound` replaced by `faulty` in its file, and then mends it.
-fn warns_once_until_mended(sound: &str, faulty: &str) -> Outcome {
+fn is_undone_until_mended(sound: &str, faulty: &str) -> Outcome {
     let lab = lab(&[V4, V6])?;
     let config = lab.config(&[V4, V6]) + QUICK;
     let addition = lab.router_config(Software::Bird, &config)?;
@@ -12,9 +12,10 @@ fn warns_once_until_mended(sound: &str, faulty: &str) -> Outcome {
     let router = lab.start_router(Software::Bird, &broken)?;
     let daemon = lab.start_daemon(&config)?;
     for prefix in [V4, V6] {
-        let status = await_installed(&daemon, prefix, false)?;
+        let status = await_undone(&daemon, prefix)?;
         assert!(status["problem"].as_str().unwrap().contains("is not installed"), "{status}");
-        assert_ne!(lab.exit(prefix).as_deref(), Some("b"));
+        assert_eq!(lab.exit(prefix).as_deref(), Some("a"));
+        wait_until("the override is withdrawn", PROMPTLY, || !router.paths(prefix).contains("21072"))?;
     }
     std::thread::sleep(Duration::from_secs(2));
     assert_eq!(daemon.process.log().matches("is not installed").count(), 2, "{}", daemon.process.log());
@@ -22,21 +23,21 @@ fn warns_once_until_mended(sound: &str, faulty: &str) -> Outcome {
     let file = lab.path("edge/bird.conf");
     std::fs::write(&file, std::fs::read_to_string(&file)?.replace(&broken, &addition))?;
     router.ask("configure")?;
+    daemon.ask(&["reload"])?;
     for prefix in [V4, V6] {
-        assert_eq!(await_installed(&daemon, prefix, true)?["problem"], Value::Null);
+        assert_eq!(await_installed(&daemon, prefix)?["problem"], Value::Null);
     }
-    await_exits(&lab, "b", PROMPTLY)?;
-    await_log(&daemon, "is now installed")
+    await_exits(&lab, "b", PROMPTLY)
 }
 
 #[test]
-fn warns_of_a_router_that_rewrites_our_local_pref() -> Outcome {
-    warns_once_until_mended("import all;", "import filter { bgp_local_pref = 50; accept; };")
+fn undoes_an_override_whose_local_pref_the_router_rewrites() -> Outcome {
+    is_undone_until_mended("import all;", "import filter { bgp_local_pref = 50; accept; };")
 }
 
 #[test]
-fn warns_of_a_router_that_cannot_resolve_the_next_hop() -> Outcome {
-    warns_once_until_mended("protocol direct routepilot_hops {", "protocol direct routepilot_hops { interface \"lan\";")
+fn undoes_an_override_whose_next_hop_the_router_cannot_resolve() -> Outcome {
+    is_undone_until_mended("protocol direct routepilot_hops {", "protocol direct routepilot_hops { interface \"lan\";")
 }
 
 #[test]

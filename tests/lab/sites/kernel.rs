@@ -22,7 +22,7 @@ fn our_routes(lab: &Lab) -> anyhow::Result<String> {
 fn routes_follow_the_best_link_and_go_when_the_daemon_stops() -> Outcome {
     let lab = plain_lab()?;
     let mut daemon = lab.start_daemon(&(lab.kernel_config(&[V4, V6]) + QUICK))?;
-    assert_eq!(await_installed(&daemon, V4, true)?["bgp"], "a");
+    assert_eq!(await_installed(&daemon, V4)?["bgp"], "a");
     await_exits(&lab, "b", PATIENCE)?;
 
     lab.edge.ip(&format!("route delete {V4}"))?;
@@ -49,7 +49,7 @@ fn the_operators_routes_and_the_cap_hold() -> Outcome {
     let config =
         lab.kernel_config(&[V4, exact, covered, other]).replace("steer = true", "steer = true\nmax-overrides = 1");
     let daemon = lab.start_daemon(&(config + QUICK))?;
-    await_installed(&daemon, V4, true)?;
+    await_installed(&daemon, V4)?;
     assert_eq!(lab.edge.exit_toward("198.18.1.129").as_deref(), Some("a"));
     for prefix in [exact, covered] {
         assert_eq!(await_status(&daemon, prefix, is_measured)?["obstacle"], "operator-policy");
@@ -60,7 +60,7 @@ fn the_operators_routes_and_the_cap_hold() -> Outcome {
 
     lab.edge.ip(&format!("route add {V4} via 100.64.1.1"))?;
     assert_eq!(lab.exit(V4).as_deref(), Some("a"));
-    await_installed(&daemon, other, true)?;
+    await_installed(&daemon, other)?;
     assert!(!our_routes(&lab)?.contains(V4));
     let table = lab.edge.ip("route show")?;
     assert!(own.iter().chain([&V4]).all(|prefix| table.contains(&format!("{prefix} via 100.64.1.1"))), "{table}");

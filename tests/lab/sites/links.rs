@@ -82,7 +82,7 @@ fn a_point_to_point_link_needs_no_gateway() -> Outcome {
     let table = lab.edge.ip("route show table 21001")?;
     assert!(table.contains("default dev wan-b") && !table.contains("via"), "{table}");
     await_exits(&lab, "b", PATIENCE)?;
-    await_installed(&daemon, V4, true).map(drop)
+    await_installed(&daemon, V4).map(drop)
 }
 
 #[test]
@@ -94,7 +94,7 @@ fn two_providers_on_one_interface_are_measured_and_steered_apart() -> Outcome {
     let daemon = lab.start_daemon(&config)?;
     both_true(&daemon)?;
     for (prefix, gateway) in [(V4, "via 100.64.2.1"), (V6, "via 2001:db8:f2::1")] {
-        await_installed(&daemon, prefix, true)?;
+        await_installed(&daemon, prefix)?;
         assert!(lab.edge.ip(&format!("route get {}", routepilot::lab::first_host(prefix)))?.contains(gateway));
     }
     Ok(())
@@ -133,7 +133,7 @@ fn steers_with_the_same_link_local_gateway_on_both_links(software: Software) -> 
     let (router, daemon) = start(&lab, software, &config)?;
     both_true(&daemon)?;
     await_exits(&lab, "b", PATIENCE)?;
-    await_installed(&daemon, V6, true)?;
+    await_installed(&daemon, V6)?;
     assert!(router.paths(V6).contains("fe80::1"), "{}", router.paths(V6));
     assert!(lab.edge.ip("route get 2001:db8:1::1 mark 0x5201")?.contains("via fe80::1 dev wan-b"));
     Ok(())

@@ -19,8 +19,14 @@ fn await_true_delays(daemon: &Daemon, prefix: &str, delays: [f64; 2]) -> Outcome
     await_status(daemon, prefix, |status| is_measured(status) && is_true(status, 0) && is_true(status, 1)).map(drop)
 }
 
-fn await_installed(daemon: &Daemon, prefix: &str, installed: bool) -> anyhow::Result<Value> {
-    await_status(daemon, prefix, |status| status["active"] == "b" && status["installed"] == installed)
+fn await_installed(daemon: &Daemon, prefix: &str) -> anyhow::Result<Value> {
+    await_status(daemon, prefix, |status| status["active"] == "b" && status["installed"] == true)
+}
+
+fn await_undone(daemon: &Daemon, prefix: &str) -> anyhow::Result<Value> {
+    await_status(daemon, prefix, |status| {
+        status["active"] == "a" && status["steered"] == false && status["installed"] == false
+    })
 }
 
 fn await_log(daemon: &Daemon, words: &str) -> Outcome {

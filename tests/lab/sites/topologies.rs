@@ -96,7 +96,7 @@ fn two_edge_routers_both_follow_an_override() -> Outcome {
 
     let daemon = lab.start_daemon(&config)?;
     let by_b = || crosses(&lab.edge) && second.exit_toward("198.18.1.1").as_deref() == Some("b");
-    await_installed(&daemon, V4, true)?;
+    await_installed(&daemon, V4)?;
     wait_until("both routers use b", PATIENCE, by_b)?;
     await_true_delays(&daemon, V4, [80.0, 30.0])?;
     lab.provider("b").withdraw(V4)?;

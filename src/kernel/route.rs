@@ -1,15 +1,10 @@
-//! Reads where the kernel sends ordinary traffic.
+//! A route as the kernel describes it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteType};
-use rtnetlink::{Error, Handle};
-
-use super::{routes, tolerate};
-use crate::units::Family;
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
@@ -23,17 +18,21 @@ pub struct Route {
     pub kind: RouteType,
     pub protocol: u8,
     pub metric: u32,
+    /// It applies only to some source addresses, or to one type of service.
+    pub is_selective: bool,
     pub hops: Vec<Hop>,
 }
 
 impl Route {
-    pub(super) fn read(message: &RouteMessage) -> Option<Self> {
-        let mut network = match message.header.address_family {
+    pub fn read(message: &RouteMessage) -> Option<Self> {
+        let header = &message.header;
+        let mut network = match header.address_family {
             AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
             AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
             _ => return None,
         };
-        let (mut metric, mut hops) = (0, Vec::new());
+        let mut metric = 0;
+        let mut hops = Vec::new();
         for attribute in &message.attributes {
             match attribute {
                 RouteAttribute::Destination(destination) => network = address(destination)?,
@@ -45,8 +44,14 @@ impl Route {
                 _ => {}
             }
         }
-        let prefix = IpNet::new(network, message.header.destination_prefix_length).ok()?;
-        Some(Self { prefix, kind: message.header.kind, protocol: message.header.protocol.into(), metric, hops })
+        Some(Self {
+            prefix: IpNet::new(network, header.destination_prefix_length).ok()?,
+            kind: header.kind,
+            protocol: header.protocol.into(),
+            metric,
+            is_selective: header.source_prefix_length > 0 || header.tos != 0,
+            hops,
+        })
     }
 }
 
@@ -64,19 +69,4 @@ fn hop(interface: u32, attributes: &[RouteAttribute]) -> Hop {
         _ => None,
     });
     Hop { interface, gateway }
-}
-
-/// The route that an unmarked packet to `address` would take; `None` if it would be discarded.
-pub async fn look_up(netlink: &Handle, address: IpAddr) -> Result<Option<Route>, Error> {
-    let mut request = routes::blank(Family::of(address));
-    request.header.destination_prefix_length = IpNet::from(address).prefix_len();
-    request.header.flags = RouteFlags::FibMatch;
-    request.attributes.push(RouteAttribute::Destination(address.into()));
-    match netlink.route().get(request).execute().try_next().await {
-        Ok(found) => Ok(found.as_ref().and_then(Route::read)),
-        // No route, and routes of the kinds unreachable, prohibit and blackhole.
-        Err(error) => {
-            tolerate(Err(error), &[libc::ENETUNREACH, libc::EHOSTUNREACH, libc::EACCES, libc::EINVAL]).map(|()| None)
-        }
-    }
 }
