@@ -3,6 +3,7 @@
 //! The product is the `routepilot` command, and the library's whole interface is [`main`].
 //! `docs/architecture.md` describes the modules.
 
+mod aside;
 mod bgp;
 mod channel;
 mod cli;

@@ -6,6 +6,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 
+use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use socket2::SockAddr;
 
 /// `struct tcp_md5sig` of `linux/tcp.h`.
@@ -77,6 +78,16 @@ pub fn renounce_capabilities() -> io::Result<()> {
     let (mut header, sets) = ([0x2008_0522_u32, 0], [0_u32; 6]);
     // SAFETY: both arrays are live, and have the sizes of the structures that `capset` takes.
     checked(unsafe { libc::syscall(libc::SYS_capset, header.as_mut_ptr(), sets.as_ptr()) } as libc::c_int)
+}
+
+/// From now on the calling thread, and no other, has this user's access to files. Takes root.
+pub fn access_files_as(user: Uid, group: Gid, groups: &[Gid]) -> io::Result<()> {
+    let groups: Vec<_> = groups.iter().map(|group| group.as_raw()).collect();
+    // SAFETY: the kernel reads that many numbers from a live vector. libc's wrapper would change every thread.
+    checked(unsafe { libc::syscall(libc::SYS_setgroups, groups.len(), groups.as_ptr()) } as libc::c_int)?;
+    setfsgid(group);
+    setfsuid(user);
+    Ok(())
 }
 
 /// Spares the kernel work for an ICMP socket that only sends: it is handed no copy of any reply,

@@ -2,10 +2,12 @@
 
 mod admit;
 mod check;
+mod cleanup;
 mod coop_server;
 mod demo;
 mod doctor;
 mod explain;
+mod failure;
 mod files;
 mod manuals;
 mod orders;
@@ -64,7 +66,7 @@ enum Command {
     /// Print the router's side of the set-up
     RouterConfig(router_config::Options),
     /// Check this box, its links and its routers, and say how to fix each fault
-    Doctor(Format),
+    Doctor(doctor::Options),
     /// Answer STAMP probes, as the far end of one-way measurement; needs no configuration
     Reflect(reflect::Options),
     /// Quote prices to customers, as a provider; -c defaults to /etc/routepilot/coop-server.toml
@@ -129,7 +131,7 @@ pub fn main() -> ExitCode {
     let Cli { file, command } = Cli::parse();
     let outcome = match command {
         Command::Run(options) => run::run(&file, &options),
-        Command::Cleanup => file.load().and_then(|config| crate::daemon::cleanup::run(&config)),
+        Command::Cleanup => cleanup::run(&file),
         Command::Check(format) => check::run(&file, format),
         Command::Status(options) => status::run(&file, &options),
         Command::Routes(options) => routes::run(&file, &options),
@@ -138,7 +140,7 @@ pub fn main() -> ExitCode {
         Command::Order(order) => orders::run(&file, order),
         Command::Report(options) => report::run(&file, &options),
         Command::RouterConfig(options) => router_config::run(&file, &options),
-        Command::Doctor(format) => doctor::run(&file, format),
+        Command::Doctor(options) => doctor::run(&file, &options),
         Command::Reflect(options) => reflect::run(options),
         Command::CoopServer(options) => coop_server::run(&file, &options),
         Command::Manuals(options) => manuals::run(&options),
@@ -147,11 +149,5 @@ pub fn main() -> ExitCode {
         Command::Simulate(options) => simulate::run(&options),
         Command::Plan(plan) => plan::run(&file, plan),
     };
-    outcome.map_or_else(
-        |error| {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS)
 }

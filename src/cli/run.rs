@@ -1,8 +1,11 @@
 //! `routepilot run`.
 
+use std::io;
+
 use tracing::level_filters::LevelFilter;
 
 use super::ConfigFile;
+use super::failure::Permanent;
 use crate::config::Config;
 use crate::daemon;
 
@@ -21,7 +24,20 @@ impl Options {
 }
 
 pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
-    let config = Config::load_with_keys(&file.path())?;
+    let config = Config::load_with_keys(&file.path()).map_err(|error| match error_number(&error) {
+        // The file may be sound: the box was unable to read it just now.
+        Some(libc::EIO | libc::ENOMEM | libc::EMFILE | libc::ENFILE | libc::ESTALE | libc::ETIMEDOUT) => error,
+        _ => Permanent(error).into(),
+    })?;
     options.start_log();
-    daemon::run(config, file.path())
+    daemon::run(config, file.path()).map_err(|error| match error_number(&error) {
+        // The file names a port or a directory that we may not use.
+        Some(libc::EACCES | libc::EROFS) => Permanent(error).into(),
+        // An address that is not up yet, or a lock that `doctor` holds, mends itself.
+        _ => error,
+    })
+}
+
+fn error_number(error: &anyhow::Error) -> Option<i32> {
+    error.downcast_ref::<io::Error>()?.raw_os_error()
 }

@@ -76,6 +76,10 @@ impl KeyFile {
         Ok(Self { path: value.path()?, key: OnceLock::new() })
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn load(&self) -> anyhow::Result<()> {
         Key::load(&self.path).map(|key| drop(self.key.set(key)))
     }

@@ -165,6 +165,9 @@ impl Default for Kernel {
 }
 
 impl Kernel {
+    /// Lower numbers belong to the kernel and to routing daemons, whose routes we would delete.
+    pub const PROTOCOLS: std::ops::RangeInclusive<u8> = 200..=255;
+
     pub fn mark_of(self, link: LinkId) -> u32 {
         self.mark + u32::from(link.0)
     }
@@ -193,8 +196,7 @@ impl Kernel {
         }
         // We take this priority and the next; both must precede the main table's, 32766.
         table.set("rule-priority", &mut kernel.rule_priority, |v| v.integer(1..=32_764))?;
-        // Lower numbers belong to the kernel and to routing daemons, whose routes we would delete.
-        table.set("protocol", &mut kernel.protocol, |v| v.integer(200..=255))?;
+        table.set("protocol", &mut kernel.protocol, |v| v.integer(Self::PROTOCOLS))?;
         let steer = table.optional("steer", Value::flag)?.unwrap_or(false);
         table.only_with(&["max-overrides", "max-change-rate"], steer, "steer = true")?;
         let mut caps = Caps { overrides: 10_000, change_rate: 1_000 };

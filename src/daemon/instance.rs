@@ -21,16 +21,30 @@ pub fn claim(config: &Config) -> anyhow::Result<Instance> {
     let state_dir = created
         .and_then(|()| File::open(&config.state_dir))
         .with_context(|| format!("cannot use state-dir {directory}"))?;
-    match state_dir.try_lock() {
-        Err(TryLockError::WouldBlock) => bail!("another routepilot is already running with state-dir {directory}"),
-        locked => locked.with_context(|| format!("cannot lock state-dir {directory}"))?,
-    }
-    Ok(Instance { _state_dir: state_dir, _protocol: claim_protocol(config)? })
+    lock(&state_dir, config)?;
+    Ok(Instance { _state_dir: state_dir, _protocol: claim_protocol(config.kernel.protocol)? })
 }
 
-/// The right to install and remove the rules and routes of `kernel.protocol`.
-pub fn claim_protocol(config: &Config) -> anyhow::Result<UnixDatagram> {
-    let protocol = config.kernel.protocol;
+/// Fails if a daemon runs with this state directory or protocol number. Creates nothing.
+pub fn ensure_stopped(config: &Config) -> anyhow::Result<()> {
+    if config.state_dir.is_dir()
+        && let Ok(state_dir) = File::open(&config.state_dir)
+    {
+        lock(&state_dir, config)?;
+    }
+    claim_protocol(config.kernel.protocol).map(drop)
+}
+
+fn lock(state_dir: &File, config: &Config) -> anyhow::Result<()> {
+    let directory = config.state_dir.display();
+    match state_dir.try_lock() {
+        Err(TryLockError::WouldBlock) => bail!("another routepilot is already running with state-dir {directory}"),
+        locked => locked.with_context(|| format!("cannot lock state-dir {directory}")),
+    }
+}
+
+/// The right to install and remove the rules and routes that have this `kernel.protocol`.
+pub fn claim_protocol(protocol: u8) -> anyhow::Result<UnixDatagram> {
     // Abstract socket names belong to a network namespace, just as rules and tables do.
     let name = SocketAddr::from_abstract_name(format!("routepilot/protocol/{protocol}"))?;
     UnixDatagram::bind_addr(&name).with_context(|| {

@@ -23,7 +23,7 @@ pub fn start(level: LevelFilter) {
 }
 
 /// The variable is inherited, so it counts only if it names our own standard error.
-fn stderr_is_the_journal() -> bool {
+pub fn stderr_is_the_journal() -> bool {
     let stream = nix::sys::stat::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }

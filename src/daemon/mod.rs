@@ -97,6 +97,7 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
     let (socket, mut calls) = ControlSocket::listen(&config.control_socket)?;
     let (monitor, mut web_calls) = Monitor::start(&config, clock.now())?;
     let peers = Peers::start(&config, clock)?;
+    cleanup::sweep(config.kernel.protocol).await?;
     let pinning = Pinning::start(Arc::clone(&config)).await?;
     prober.heed(pinning.tripwire());
     let first = match pinning.reconcile().await {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
+use crate::aside;
 use crate::control::load::Meter;
 
 const VERSION: u32 = 1;
@@ -88,6 +89,7 @@ impl Drop for Store {
 }
 
 fn read(path: &Path) -> anyhow::Result<State> {
+    ensure!(!aside::is_odd(path), "it is not a file");
     let mut bytes = Vec::new();
     match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(State::default()),
@@ -100,17 +102,25 @@ fn read(path: &Path) -> anyhow::Result<State> {
 }
 
 fn set_aside(path: &Path) -> io::Result<()> {
-    let mut names = (1..=1_000).map(|n| PathBuf::from(format!("{}.damaged-{n}", path.display())));
-    let aside = names.find(|name| !name.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
-    fs::rename(path, &aside)?;
-    warn!("set it aside as {}", aside.display());
+    match aside::set_aside(path, "damaged") {
+        Ok(name) => warn!("set {} aside as {}", path.display(), name.display()),
+        // The operator has taken it away meanwhile.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        Err(error) => return Err(error),
+    }
     Ok(())
 }
 
 /// By way of another file, so that a crash or a full disk leaves the old one whole.
 fn write(path: &Path, state: &State) -> io::Result<()> {
     let temporary = path.with_extension("new");
-    let written = File::create(&temporary).and_then(|mut file| {
+    match temporary.symlink_metadata() {
+        // A crash cut this write short. It may belong to another user, so it is not opened again.
+        Ok(found) if found.is_file() => fs::remove_file(&temporary)?,
+        Ok(_) => set_aside(&temporary)?,
+        Err(_) => {}
+    }
+    let written = File::create_new(&temporary).and_then(|mut file| {
         file.write_all(&serde_json::to_vec(&Versioned { version: VERSION, state })?)?;
         file.sync_all()?;
         fs::rename(&temporary, path)
@@ -138,7 +148,9 @@ fn keep(path: &Path, mut damaged: bool, jobs: &Receiver<(State, Option<Receipt>)
             _ => {}
         }
         unsaved = outcome.is_err().then_some(state);
-        receipt.into_iter().for_each(|receipt| receipt(outcome.is_ok()));
+        if let Some(receipt) = receipt {
+            receipt(outcome.is_ok());
+        }
     }
 }
 

@@ -18,6 +18,8 @@ pub enum Check {
     Destination,
     Session,
     AddPath,
+    Sandbox,
+    RouterSetup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -100,7 +102,7 @@ impl Display for Findings {
             };
             let subject = match check {
                 _ if subject.is_empty() => String::new(),
-                Check::Session | Check::AddPath => format!("router {subject}: "),
+                Check::Session | Check::AddPath | Check::RouterSetup => format!("router {subject}: "),
                 Check::Destination => format!("{subject}: "),
                 _ => format!("link {subject}: "),
             };

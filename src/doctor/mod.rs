@@ -7,11 +7,15 @@
 mod findings;
 mod links;
 mod privileges;
+mod router;
+mod sandbox;
 mod sessions;
+mod speaker;
+mod tool;
 mod view;
 
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use findings::Check;
@@ -19,8 +23,8 @@ pub use findings::Findings;
 use tokio::signal::unix::{SignalKind, signal};
 use view::Daemon;
 
-use crate::config::Config;
-use crate::daemon::instance;
+use crate::config::{self, Config};
+use crate::daemon::{cleanup, instance};
 use crate::kernel::Pinning;
 use crate::kernel::inspect::Inspector;
 use crate::units::Family;
@@ -32,9 +36,20 @@ pub fn examine(mut config: Config, file: &Path) -> anyhow::Result<Findings> {
     let mut findings = Findings::new();
     let daemon = Daemon::ask(&config.control_socket);
     daemon.arrange(&mut config);
-    let privileged = privileges::check(&mut findings, &config, file, matches!(daemon, Daemon::Running(_)))?;
+    let daemon_runs = matches!(daemon, Daemon::Running(_));
+    let privileged = privileges::check(&mut findings, &config, file, daemon_runs)?;
+    sandbox::check(&mut findings, &config, file, daemon_runs);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(examine_box(&mut findings, Arc::new(config), &daemon, privileged))?;
+    Ok(findings)
+}
+
+/// Whether the systemd unit can start, with `file` or else with its own. Touches nothing.
+pub fn examine_start(file: Option<PathBuf>) -> anyhow::Result<Findings> {
+    let unit = sandbox::Unit::find();
+    let file = file.or_else(|| unit.config_file()).unwrap_or_else(|| config::DEFAULT_PATH.into());
+    let mut findings = Findings::new();
+    sandbox::check_start(&mut findings, &unit, &Config::load(&file)?, &file);
     Ok(findings)
 }
 
@@ -45,10 +60,14 @@ async fn examine_box(
     privileged: bool,
 ) -> anyhow::Result<()> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let lock = (privileged && matches!(daemon, Daemon::Absent)).then(|| instance::claim_protocol(&config));
+    let lock =
+        (privileged && matches!(daemon, Daemon::Absent)).then(|| instance::claim_protocol(config.kernel.protocol));
     let alone = matches!(lock, Some(Ok(_)));
     daemon.check(findings, &config, matches!(lock, Some(Err(_))));
 
+    if alone {
+        cleanup::sweep(config.kernel.protocol).await?;
+    }
     let kernel = Inspector::open()?;
     let free = links::check_numbers(findings, &config, &kernel).await?;
     let stand_in = if alone && free { Some(Pinning::start(Arc::clone(&config)).await?) } else { None };
@@ -60,8 +79,15 @@ async fn examine_box(
         let targets = targets(&config, daemon);
         links::Survey { config: &config, kernel: &kernel, targets: &targets, privileged, pinned }.run(findings).await?;
         match daemon {
-            Daemon::Running(view) => view.check(findings),
-            _ if alone && config.kernel.steering.is_none() => sessions::check(findings, &config).await,
+            Daemon::Running(view) => {
+                view.check(findings);
+                router::check(findings, &config);
+            }
+            _ if alone && config.kernel.steering.is_none() => {
+                let sessions = sessions::open(findings, &config).await;
+                router::check(findings, &config);
+                sessions.close().await;
+            }
             _ => {}
         }
         Ok(())

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{anyhow, bail, ensure};
 use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use super::{Check, Findings};
 use crate::bgp::connection;
@@ -21,13 +22,32 @@ pub const SESSION_FIX: &str =
 pub const BLIND: &str = "it does not send every path, so nothing is steered through it";
 pub const ADD_PATH_FIX: &str = "turn on ADD-PATH toward routepilot, as `routepilot router-config` shows";
 
-pub async fn check(findings: &mut Findings, config: &Config) {
+/// The sessions that came up.
+#[must_use]
+pub struct Sessions(Vec<TcpStream>);
+
+impl Sessions {
+    pub async fn close(self) {
+        let cease = |mut stream: TcpStream| async move {
+            // After a Cease, unlike after an error, a router takes the next session at once.
+            let _ = stream.write_all(&Notification::from(Fault::Shutdown).encode()).await;
+            hang_up(stream).await;
+        };
+        join_all(self.0.into_iter().map(cease)).await;
+    }
+}
+
+pub async fn open(findings: &mut Findings, config: &Config) -> Sessions {
+    let mut streams = Vec::new();
     let routers = &config.bgp.routers;
     let outcomes = join_all(routers.iter().map(|router| handshake(&config.bgp, router))).await;
     for (router, outcome) in routers.iter().zip(outcomes) {
         let topic = findings.on(Check::Session, router.address);
         let agreed = match outcome {
-            Ok(agreed) => agreed,
+            Ok((stream, agreed)) => {
+                streams.push(stream);
+                agreed
+            }
             Err(error) => {
                 topic.broken(format!("no session: {error:#}"), SESSION_FIX);
                 continue;
@@ -51,9 +71,10 @@ pub async fn check(findings: &mut Findings, config: &Config) {
             topic.broken(BLIND, ADD_PATH_FIX);
         }
     }
+    Sessions(streams)
 }
 
-async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<Capabilities> {
+async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<(TcpStream, Capabilities)> {
     let mut stream = connection::connect(router, PATIENCE).await?;
     let mut session = Session::new(bgp, rand::make_rng());
     session.on_connect(Time::ZERO);
@@ -63,11 +84,7 @@ async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<Capabilities> {
             while let Some(output) = session.next_output() {
                 match output {
                     Output::Send(bytes) => stream.write_all(&bytes).await?,
-                    Output::Event(Event::Established(agreed)) => {
-                        // After a Cease, unlike after an error, a router takes the next session at once.
-                        stream.write_all(&Notification::from(Fault::Shutdown).encode()).await?;
-                        return Ok(agreed);
-                    }
+                    Output::Event(Event::Established(agreed)) => return Ok(agreed),
                     Output::Event(Event::Down { cause, .. }) => bail!(cause),
                     _ => {}
                 }
@@ -77,9 +94,17 @@ async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<Capabilities> {
             session.on_bytes(Time::ZERO, &buffer[..count]);
         }
     };
-    let agreed = tokio::time::timeout(PATIENCE, exchange).await;
-    // Closing with its UPDATEs unread would reset the connection ahead of our last message.
+    let error = match tokio::time::timeout(PATIENCE, exchange).await {
+        Ok(Ok(agreed)) => return Ok((stream, agreed)),
+        Ok(Err(error)) => error,
+        Err(_) => anyhow!("the router accepts the connection, but does not open a session"),
+    };
+    hang_up(stream).await;
+    Err(error)
+}
+
+/// Closing with the router's UPDATEs unread would reset the connection ahead of our last message.
+async fn hang_up(mut stream: TcpStream) {
     let _ = stream.shutdown().await;
     let _ = tokio::time::timeout(PATIENCE / 5, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
-    agreed.map_err(|_| anyhow!("the router accepts the connection, but does not open a session"))?
 }

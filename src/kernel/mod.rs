@@ -6,6 +6,7 @@
 pub mod adapter;
 pub mod inspect;
 mod interface;
+pub mod leftovers;
 pub mod marking;
 mod nftables;
 mod route;
@@ -201,7 +202,7 @@ impl Pinning {
     }
 
     pub async fn remove(&self) -> anyhow::Result<()> {
-        remove_ours(&self.netlink, &self.config).await
+        leftovers::remove(&self.netlink, self.config.kernel.protocol).await
     }
 }
 
@@ -215,12 +216,6 @@ pub fn open() -> anyhow::Result<Handle> {
     let (connection, netlink, _) = rtnetlink::new_connection_with_strict_check().context("cannot open netlink")?;
     tokio::spawn(connection);
     Ok(netlink)
-}
-
-/// Rules go first, so that none ever points at a table without its unreachable route.
-pub async fn remove_ours(netlink: &Handle, config: &Config) -> anyhow::Result<()> {
-    rules::set(netlink, config.kernel, &[]).await.map_err(|error| explain("remove our rules", &error))?;
-    routes::remove_all(netlink, config.kernel).await.map_err(|error| explain("remove our routes", &error))
 }
 
 fn address_family(family: Family) -> AddressFamily {

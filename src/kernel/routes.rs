@@ -13,7 +13,8 @@ use crate::config::Kernel;
 use crate::units::Family;
 
 const GATEWAY_METRIC: u32 = 1;
-const UNREACHABLE_METRIC: u32 = 65_535;
+/// "rplt" in ASCII. No other program uses it, so it tells `cleanup` which protocol numbers are ours.
+pub const UNREACHABLE_METRIC: u32 = 0x7270_6c74;
 
 pub fn blank(family: Family) -> RouteMessage {
     let mut message = RouteMessage::default();

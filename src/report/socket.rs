@@ -15,6 +15,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use tracing::warn;
 
 use super::Request;
 
@@ -47,17 +48,28 @@ impl Drop for ControlSocket {
 
 fn bind(path: &Path) -> anyhow::Result<UnixListener> {
     path.parent().map(fs::create_dir_all).transpose()?;
-    if let Ok(found) = fs::symlink_metadata(path) {
-        ensure!(found.file_type().is_socket(), "something that is not a socket has that name");
-        ensure!(std::os::unix::net::UnixStream::connect(path).is_err(), "another routepilot is already running there");
-        fs::remove_file(path)?;
-    }
+    make_room(path)?;
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
     socket.bind(&SockAddr::unix(path)?)?;
     // Nobody can connect before `listen`, so the socket is never open to others.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     socket.listen(64)?;
     Ok(UnixListener::from_std(socket.into())?)
+}
+
+/// Removes a dead daemon's socket, and sets anything else aside.
+fn make_room(path: &Path) -> anyhow::Result<()> {
+    let Ok(found) = fs::symlink_metadata(path) else { return Ok(()) };
+    ensure!(std::os::unix::net::UnixStream::connect(path).is_err(), "another routepilot is already running there");
+    if found.file_type().is_socket() {
+        return Ok(fs::remove_file(path)?);
+    }
+    // Under another name it may be a file that matters, named by a slip in the configuration.
+    let is_named_as_socket = path.extension().is_some_and(|extension| extension == "sock");
+    ensure!(is_named_as_socket, "something that is not a socket has that name");
+    let name = crate::aside::set_aside(path, "aside")?;
+    warn!("{} was not a socket; set it aside as {}", path.display(), name.display());
+    Ok(())
 }
 
 async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {

@@ -47,6 +47,9 @@ impl Writer {
     /// Continues a recording, less any line that a crash cut short. Never touches another file.
     fn open(&self) -> io::Result<(File, u64)> {
         let mut file = File::options().read(true).append(true).create(true).open(&self.path)?;
+        if !file.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a file; move it away"));
+        }
         let (header, mut start) = (header(), Vec::new());
         (&file).take(header.len() as u64).read_to_end(&mut start)?;
         if !header.as_bytes().starts_with(&start) {

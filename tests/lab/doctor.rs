@@ -45,9 +45,11 @@ impl Report {
         self
     }
 
+    /// The warnings leave out `sandbox`, as the unit would refuse any lab's temporary directory.
     #[track_caller]
     fn counts(&self, broken: usize, warnings: usize) -> &Self {
-        assert_eq!((self.with("broken").len(), self.with("warning").len()), (broken, warnings), "{:#}", self.0);
+        let warned = self.with("warning").iter().filter(|line| !line.starts_with("sandbox ")).count();
+        assert_eq!((self.with("broken").len(), warned), (broken, warnings), "{:#}", self.0);
         self
     }
 }
@@ -131,7 +133,8 @@ fn tells_a_wrong_gateway_from_one_that_ignores_echo() -> Outcome {
     let (_router, config, lab) = routed()?;
     lab.provider("a").host.sysctl("ipv4/icmp_echo_ignore_all", "1")?;
     doctor(&lab, &config.replace("100.64.2.1", "100.64.2.9").replace("2001:db8:f2::1", "2001:db8:f9::1"))?
-        .counts(2, 1)
+        .counts(2, 2)
+        .has("warning", &["router-setup", "belong to no link: b4, b6"])
         .has("ok", &["gateway a", "answers ARP, though not echo"])
         .has("broken", &["gateway b", "100.64.2.9 answers neither"])
         .has("broken", &["gateway b", "2001:db8:f9::1 is on no network of wan-b"]);
@@ -201,5 +204,125 @@ fn without_capabilities_it_names_them_and_checks_what_it_can() -> Outcome {
         .counts(1, 1)
         .has("broken", &["privileges", "CAP_NET_ADMIN and CAP_NET_RAW"])
         .has("ok", &["gateway b"]);
+    Ok(())
+}
+
+#[test]
+fn warns_of_all_that_the_unit_would_refuse_and_fails_none_of_it() -> Outcome {
+    let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
+    let config = lab.kernel_config(&[V4]);
+    let defaults: String =
+        config.lines().filter(|line| !line.contains("/run/")).flat_map(|line| [line, "\n"]).collect();
+    let socket = format!("control-socket = {:?}\n", lab.path("run/control.sock"));
+    let refused = "[record]\nfile = \"/var/tmp/trace.csv\"\n\
+                   [http]\nlisten = \"127.0.0.1:80\"\n\
+                   [flows]\nlisten = \"127.0.0.1:2055\"\nexporters = [\"127.0.0.1\"]\n\
+                   [on-event]\ncommand = [\"/etc/passwd\"]\n\
+                   [[peer]]\nname = \"branch\"\nkey-file = \"/home/nobody/branch.key\"\n";
+    let report = doctor(&lab, &format!("{socket}state-dir = \"/srv/routepilot\"\n{defaults}{refused}"))?;
+    report
+        .has("warning", &["sandbox", "/srv/routepilot (state-dir) read-only", "ReadWritePaths=/srv/routepilot"])
+        .has("warning", &["sandbox", "/var/tmp (record.file) is deleted at every stop"])
+        .has("warning", &["sandbox", "127.0.0.1:80 (http.listen)", "AmbientCapabilities=CAP_NET_BIND_SERVICE"])
+        .has("warning", &["sandbox", "cannot run the event command /etc/passwd"])
+        .has("warning", &["sandbox", "ProtectHome hides the key file"]);
+    assert_eq!(report.with("broken"), [""; 0]);
+    assert!(!report.with("warning").concat().contains("flows.listen"));
+    Ok(())
+}
+
+/// The router's side as version 0.1.0 printed it, for IPv4.
+const FIRST_BIRD_SETUP: &str = "protocol bgp routepilot {
+    local 203.0.113.1 as 65000; neighbor 127.0.0.2 as 65000; passive; error wait time 1, 5;
+    ipv4 { import all; export where source = RTS_BGP; add paths tx; next hop keep; };
+}\n";
+const FIRST_FRR_SETUP: &str = "router bgp 65000
+ neighbor 127.0.0.2 remote-as 65000
+ neighbor 127.0.0.2 description routepilot
+ neighbor 127.0.0.2 passive
+ address-family ipv4 unicast
+  neighbor 127.0.0.2 activate
+  neighbor 127.0.0.2 addpath-tx-all-paths
+ exit-address-family
+exit\n";
+
+#[test]
+fn tells_a_bird_with_the_first_setup_what_to_change() -> Outcome {
+    let lab = lab(&[V4])?;
+    let config = lab.config(&[V4]) + QUICK;
+    let router = lab.start_router(Software::Bird, FIRST_BIRD_SETUP)?;
+    doctor(&lab, &config)?
+        .counts(0, 2)
+        .has("warning", &["router-setup 203.0.113.1", "would lose", "`rr client;`", "router-config bird"]);
+    drop(router);
+
+    let others = "protocol bgp core { local as 65000; neighbor 203.0.113.7 as 65000; passive; ipv4; }
+        protocol bgp shop { local as 65000; neighbor 203.0.113.8 as 64999; passive; ipv4 { import all; export all; }; }
+        protocol bgp dear { local as 65000; neighbor 100.64.1.77 as ASN; passive;
+            ipv4 { preference 150; import all; export none; }; }\n"
+        .replace("ASN", &lab.provider("a").asn().to_string());
+    let router = lab.start_router(Software::Bird, &(FIRST_BIRD_SETUP.to_owned() + &others))?;
+    doctor(&lab, &config)?
+        .counts(0, 4)
+        .has("warning", &["its iBGP neighbours (core) lose every steered prefix"])
+        .has("warning", &["provider dear has preference 150, above routepilot's 100"])
+        .has("warning", &["belong to no link: shop;", "NO_EXPORT"]);
+    drop(router);
+
+    let mended = FIRST_BIRD_SETUP.replace("passive;", "passive; rr client; allow local as;");
+    let _router = lab.start_router(Software::Bird, &mended)?;
+    let client = ["router-setup", "BIRD 100.64.1.2 in AS 65000 has routepilot as a route-reflector client"];
+    doctor(&lab, &config)?.counts(0, 1).has("ok", &client);
+    let daemon = lab.start_daemon(&config)?;
+    await_status(&daemon, V4, is_measured)?;
+    doctor(&lab, &config)?.has("ok", &client);
+    Ok(())
+}
+
+#[test]
+fn tells_an_frr_with_the_first_setup_what_to_change() -> Outcome {
+    let lab = lab(&[V4])?;
+    let config = lab.config(&[V4]) + QUICK;
+    let others = "router bgp 65000
+ neighbor CORE peer-group
+ neighbor CORE remote-as internal
+ neighbor CORE passive
+ neighbor 203.0.113.7 peer-group CORE
+ neighbor 203.0.113.8 remote-as 64999
+ neighbor 203.0.113.8 passive
+ address-family ipv4 unicast
+  neighbor CORE activate
+  neighbor CORE next-hop-self
+  neighbor 100.64.1.1 weight 50
+ exit-address-family
+exit\n";
+    let router = lab.start_router(Software::Frr, &(FIRST_FRR_SETUP.to_owned() + others))?;
+    wait_until("FRR has read its file", PATIENCE, || router.paths(V4).contains("weight 50"))?;
+    doctor(&lab, &config)?
+        .counts(0, 5)
+        .has("warning", &["(203.0.113.7) lose every", "`neighbor 127.0.0.2 route-reflector-client`", "allowas-in"])
+        .has("warning", &["`neighbor 203.0.113.7 next-hop-self force`"])
+        .has("warning", &["provider 100.64.1.1 has weight 50, above routepilot's 0"])
+        .has("warning", &["belong to no link: 203.0.113.8;"]);
+
+    router.ask(
+        "configure terminal\nrouter bgp 65000\nno neighbor 203.0.113.8\naddress-family ipv4 unicast
+         neighbor 127.0.0.2 route-reflector-client\nneighbor 127.0.0.2 allowas-in
+         neighbor CORE next-hop-self force\nno neighbor 100.64.1.1 weight",
+    )?;
+    let daemon = lab.start_daemon(&config)?;
+    await_status(&daemon, V4, |status| status["steered"] == true && is_measured(status))?;
+    doctor(&lab, &config)?.counts(0, 0).has("ok", &["FRR 100.64.1.2 in AS 65000 has routepilot as a route-reflector"]);
+    Ok(())
+}
+
+#[test]
+fn says_what_to_check_by_hand_on_a_router_that_it_cannot_ask() -> Outcome {
+    let lab = lab(&[V4])?;
+    // The providers' BIRDs run on the same machine, but in other namespaces.
+    let config = lab.config(&[V4]);
+    doctor(&lab, &config)?.has("ok", &["router-setup", "not examined, as no BIRD or FRR", "by hand"]);
+    let remote = config.replace("address = \"203.0.113.1\"\nlocal-address = \"127.0.0.2\"", "address = \"100.64.1.1\"");
+    doctor(&lab, &remote)?.has("ok", &["router-setup 100.64.1.1", "another box", "route-reflector client"]);
     Ok(())
 }

@@ -14,6 +14,7 @@ mod planning;
 mod probing;
 mod routers;
 mod sites;
+mod starting;
 mod traffic;
 
 use std::path::Path;

@@ -8,10 +8,10 @@ use rusqlite::{Connection, ErrorCode, params};
 use tracing::warn;
 
 use super::Batch;
+use crate::aside;
 use crate::config::monitoring::History;
 
 const VERSION: i64 = 1;
-const SET_ASIDE: u32 = 100;
 /// `uptime` is the seconds recorded so far. Retention goes by it, so a wrong date erases nothing.
 const SCHEMA: &str = "CREATE TABLE record (
     time INTEGER NOT NULL, uptime REAL NOT NULL, link TEXT NOT NULL, observed REAL, down REAL,
@@ -56,17 +56,16 @@ impl Store {
         if !error.is::<Unusable>() && !matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)) {
             return Err(error);
         }
-        let mut names = (1..=SET_ASIDE).map(|number| self.path.with_extension(format!("sqlite.aside-{number}")));
-        let aside = names
-            .find(|name| !name.exists())
-            .with_context(|| format!("{error}, and {SET_ASIDE} files are set aside already"))?;
-        fs::rename(&self.path, &aside)?;
+        let aside = aside::set_aside(&self.path, "aside").with_context(|| format!("{error}; cannot set it aside"))?;
         warn!("set the history aside as {} and began a new one: {error}", aside.display());
         self.try_append(batches, false)
     }
 
     fn try_append(&self, batches: &[Batch], verify: bool) -> anyhow::Result<()> {
         self.path.parent().map(fs::create_dir_all).transpose()?;
+        if aside::is_odd(&self.path) {
+            return Err(Unusable("it is not a file".into()).into());
+        }
         let mut db = Connection::open(&self.path)?;
         let initialised = is_initialised(&db)?;
         if !initialised {
