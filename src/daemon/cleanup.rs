@@ -19,15 +19,16 @@ pub struct Swept {
 
 /// `routepilot cleanup`. It fails if the daemon that it was meant for still runs.
 pub fn run(config: Option<&Config>) -> anyhow::Result<()> {
-    if let Some(config) = config {
-        instance::ensure_stopped(config).context("nothing was removed")?;
-    }
     let expected = config.map_or(Kernel::default().protocol, |config| config.kernel.protocol);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let swept = runtime.block_on(sweep(expected))?;
+    if let Some(config) = config {
+        let outcome =
+            if swept.crashed == 0 { "nothing was removed" } else { "only another daemon's leftovers were removed" };
+        return instance::ensure_stopped(config).context(outcome);
+    }
     // Without a file, any daemon may be the one that was meant.
-    let may_still_run = config.is_none() && swept.crashed == 0 && swept.running > 0;
-    ensure!(!may_still_run, "nothing was removed: another routepilot is already running");
+    ensure!(swept.crashed > 0 || swept.running == 0, "nothing was removed: another routepilot is already running");
     Ok(())
 }
 

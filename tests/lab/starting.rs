@@ -267,6 +267,11 @@ fn cleanup_spares_the_daemon_of_a_pair_that_still_runs() -> Outcome {
     assert_eq!(installed(&lab, 210)?, [""; 0]);
     // Now it finds nothing but a daemon that runs, and says so.
     assert!(!cleanup(&lab)?.status.success());
+
+    crash(lab.start_daemon(&config)?)?;
+    fs::write(lab.path("routepilot.toml"), with_protocol(&config, 211))?;
+    assert!(!cleanup(&lab)?.status.success());
+    assert_eq!(installed(&lab, 210)?, [""; 0]);
     assert_eq!(installed(&lab, 211)?, before);
     Ok(())
 }
