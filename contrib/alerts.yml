@@ -37,6 +37,12 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $value }} destinations cannot be steered; see routepilot status"
+      - alert: RoutepilotMovesUndone
+        expr: increase(routepilot_moves_undone_total[2h]) > 2
+        labels:
+          severity: warning
+        annotations:
+          summary: "Moves keep failing their check ({{ $labels.cause }}); see routepilot status"
       - alert: RoutepilotFlapping
         expr: sum without (reason) (increase(routepilot_moves_total[1h])) > 10 * routepilot_destinations
         for: 15m

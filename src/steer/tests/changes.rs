@@ -4,7 +4,7 @@ use super::*;
 use crate::units::{BitRate, PerFamily, Share};
 
 impl Site {
-    fn reload(&mut self, edit: impl FnOnce(String) -> String) {
+    pub(super) fn reload(&mut self, edit: impl FnOnce(String) -> String) {
         let config =
             parse(edit(format!("mode = \"enforce\"\n{MINIMAL}"))).unwrap().succeed(&self.engine.config).unwrap();
         self.engine.reconfigure(self.now, Arc::new(config));

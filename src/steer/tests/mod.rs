@@ -1,19 +1,23 @@
 //! The safety rules, against routers that exist only as the UPDATEs they send and receive.
 
 mod changes;
+mod checks;
 mod classes;
 mod faults;
+mod limits;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rand::SeedableRng;
 
+use super::verify::forwarding::Forwarding;
+use super::verify::reachability::{Source, Way};
 use super::*;
 use crate::bgp::wire::tests::{ADD_PATH, PLAIN, path};
 use crate::bgp::wire::{Attributes, Nlri};
 use crate::config::tests::{MINIMAL, parse};
-use crate::control::Reply;
+use crate::control::{Reply, ReplyKind};
 use crate::sim::rig::answer;
 
 const PREFIX: &str = "198.18.1.0/24";
@@ -22,6 +26,20 @@ const VIA_B: &str = "100.64.2.1";
 /// An RTT that stands for a black hole.
 const DEAD: u64 = u64::MAX;
 const ROUTER: RouterId = RouterId(0);
+const A: LinkId = LinkId(0);
+const B: LinkId = LinkId(1);
+const FIRST: DestinationId = DestinationId(0);
+
+/// Where a kernel sends a prefix, given the link that it is steered to.
+type Kernel = fn(Option<LinkId>) -> Forwarding;
+
+fn by(link: LinkId) -> Forwarding {
+    Forwarding::Links([link].into_iter().collect())
+}
+
+fn follows_overrides(steered: Option<LinkId>) -> Forwarding {
+    by(steered.unwrap_or(A))
+}
 
 struct Site {
     engine: Engine,
@@ -39,6 +57,11 @@ struct Site {
     /// When a prefix was steered to a link that no router had it on.
     new_overrides: Vec<Time>,
     others: Vec<Output>,
+    kernel: Option<Kernel>,
+    /// Whether a link drops ordinary traffic from a source.
+    drops: fn(Source, LinkId) -> bool,
+    check_replies: Vec<(Time, Reply)>,
+    checks: usize,
 }
 
 impl Site {
@@ -61,6 +84,10 @@ impl Site {
             announced: BTreeMap::new(),
             updates: Vec::new(),
             others: Vec::new(),
+            kernel: None,
+            drops: |_, _| false,
+            check_replies: Vec::new(),
+            checks: 0,
         };
         site.connect(ROUTER, ADD_PATH);
         site
@@ -128,11 +155,74 @@ impl Site {
         self.event(ROUTER, Event::Update(Update { withdrawn: vec![nlri(prefix, next_hop)], ..Update::default() }));
     }
 
+    /// From now on the kernel is asked, and moves are checked from `address` too.
+    fn watch(&mut self, kernel: Kernel, address: &str) {
+        self.kernel = Some(kernel);
+        self.engine.watch_forwarding();
+        self.set_routing(SiteRouting { addresses: vec![address.parse().unwrap()], ..SiteRouting::default() });
+    }
+
+    fn set_routing(&mut self, routing: SiteRouting) {
+        self.engine.set_site_routing(self.now, routing);
+        self.collect();
+    }
+
+    fn steered_to(&self, prefix: IpNet) -> Option<LinkId> {
+        crate::rib::decision::link_of(self.announced.get(&(ROUTER, prefix))?, &self.engine.config.links)
+    }
+
+    fn answer_checks(&mut self) {
+        while let Some(probe) = self.engine.next_check_probe() {
+            self.checks += 1;
+            let link = match probe.way {
+                Way::Link(link) => Some(link),
+                Way::Ordinary(source) => {
+                    let link = self.steered_to(self.engine.entry(probe.destination).prefix).unwrap_or(A);
+                    Some(link).filter(|link| !(self.drops)(source, *link))
+                }
+            };
+            let rtt = link.map(|link| self.rtts[link.index()]).filter(|rtt| *rtt != DEAD);
+            let kind = ReplyKind::Answer { far_time: None };
+            let reply = Reply { id: probe.id, target: probe.target, method: probe.method, kind };
+            self.check_replies.extend(rtt.map(|rtt| (self.now + Duration::from_millis(rtt), reply)));
+        }
+        let Some(kernel) = self.kernel else { return };
+        for prefix in self.engine.take_questions(self.now) {
+            self.engine.on_forwarding(self.now, self.now, prefix, kernel(self.steered_to(prefix)));
+            self.collect();
+        }
+    }
+
+    /// The cause of each undone move, and the hold that followed.
+    fn undone(&self) -> Vec<(Failure, Duration)> {
+        let undone = self.others.iter().filter_map(|output| match output {
+            Output::Undone { failure, hold, .. } => Some((*failure, *hold)),
+            _ => None,
+        });
+        undone.collect()
+    }
+
+    fn reasons(&self) -> Vec<&'static str> {
+        let reasons = self.others.iter().filter_map(|output| match output {
+            Output::Moved(moved, _) => Some(moved.reason.code()),
+            _ => None,
+        });
+        reasons.collect()
+    }
+
     fn run(&mut self, seconds: u64) {
-        let end = self.now + Duration::from_secs(seconds);
+        self.run_for(Duration::from_secs(seconds));
+    }
+
+    fn run_for(&mut self, span: Duration) {
+        let end = self.now + span;
         while self.now < end {
-            let arrivals = self.replies.iter().map(|(at, _)| *at);
-            self.now = arrivals.chain(self.engine.deadline()).fold(end, Time::min).max(self.now);
+            let arrivals = self.replies.iter().chain(&self.check_replies).map(|(at, _)| *at);
+            let deadlines = [self.engine.deadline(), self.engine.next_question_at()].into_iter().flatten();
+            self.now = arrivals.chain(deadlines).fold(end, Time::min).max(self.now);
+            for (at, reply) in self.check_replies.extract_if(.., |(at, _)| *at <= self.now) {
+                self.engine.on_check_reply(at, reply);
+            }
             for (at, reply) in self.replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.heard.insert(IpNet::new(reply.target, 24).unwrap().trunc(), self.now);
                 self.engine.controller.on_reply(self.now, at, reply);
@@ -144,6 +234,7 @@ impl Site {
                 self.replies.extend(rtt.map(|rtt| (self.now + Duration::from_millis(rtt), answer(&probe))));
             }
             self.collect();
+            self.answer_checks();
         }
     }
 
