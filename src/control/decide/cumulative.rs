@@ -6,14 +6,14 @@ use crate::units::Millis;
 
 /// The evidence that one alternative is better than the active path.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct CumulativeSum {
     /// Samples wait here for one of the other path, so that each is used once.
     active: Option<Millis>,
     own: Option<Millis>,
     sum: f64,
 }
 
-impl Tally {
+impl CumulativeSum {
     pub fn add_active(&mut self, rtt: Millis) {
         self.active = Some(rtt);
     }
@@ -22,9 +22,10 @@ impl Tally {
         self.own = Some(rtt);
     }
 
-    pub fn settle(&mut self, active: &Quality, own: &Quality, policy: &Policy) {
+    pub fn update(&mut self, active: &Quality, own: &Quality, policy: &Policy) {
         let (Some(active_rtt), Some(own_rtt)) = (self.active, self.own) else { return };
-        (self.active, self.own) = (None, None);
+        self.active = None;
+        self.own = None;
         let clip = Millis::from(policy.cumulative_clip).0;
         let difference = if active_rtt == own_rtt { 0.0 } else { (active_rtt.0 - own_rtt.0).clamp(-clip, clip) };
         // Noise alone would reach any fixed threshold soon enough. With an allowance of σ/2 and a

@@ -9,12 +9,12 @@ use crate::units::Millis;
 
 /// Exponentially weighted mean and variance of one path's medians.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Unrest {
+pub struct Variability {
     mean: Option<f64>,
     variance: f64,
 }
 
-impl Unrest {
+impl Variability {
     /// Remembers about four windows.
     pub fn observe(&mut self, median: Millis, policy: &Policy) {
         let Some(median) = median.finite() else { return };
@@ -28,7 +28,7 @@ impl Unrest {
 
 /// Whether `gain` spans the relocation threshold, in steps fitted to the calmer of two paths: a
 /// path that worsens alone is left promptly, while contention, which stirs both, is sat out.
-pub fn spans_threshold(gain: Millis, paths: [Unrest; 2], policy: &Policy) -> bool {
+pub fn spans_threshold(gain: Millis, paths: [Variability; 2], policy: &Policy) -> bool {
     let variability = paths[0].variance.min(paths[1].variance).sqrt();
     let step = Millis::from(policy.sociable_step).0 + policy.sociable_gain * variability;
     (gain.0 / step).floor() >= f64::from(policy.sociable_threshold)

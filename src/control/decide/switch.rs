@@ -2,39 +2,39 @@
 //! move to propose?
 
 use super::bounds::violation;
-use super::cumulative::Tally;
+use super::cumulative::CumulativeSum;
 use super::rank::{self, Figures, PerPath};
 use super::reason::Reason;
-use super::sociable::{self, Unrest};
+use super::sociable::{self, Variability};
 use crate::config::{Policy, Rank, Switch};
 use crate::control::measure::window::Quality;
 use crate::units::{BitRate, LinkId, Millis, Price};
 
 /// What the policies that look beyond the window remember of a path.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Memory {
-    pub tally: Tally,
-    pub unrest: Unrest,
+pub struct PolicyMemory {
+    pub cusum: CumulativeSum,
+    pub variability: Variability,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
     pub link: LinkId,
     pub quality: Quality,
-    pub memory: Memory,
+    pub memory: PolicyMemory,
     pub spare: Option<BitRate>,
     pub price: Price,
 }
 
 /// Paths compared as one set, so that the order in which they are listed cannot matter.
-pub struct Contest<'a> {
+pub struct Comparison<'a> {
     paths: &'a [Candidate],
     figures: PerPath<Figures>,
     pub costs: PerPath<f64>,
     policy: &'a Policy,
 }
 
-impl<'a> Contest<'a> {
+impl<'a> Comparison<'a> {
     pub fn new(paths: &'a [Candidate], policy: &'a Policy) -> Self {
         let mut figures = Figures::of_all(paths.iter().map(|path| &path.quality), policy);
         let dearest = Price(paths.iter().map(|path| path.price.0).fold(0.0, f64::max));
@@ -71,7 +71,7 @@ impl<'a> Contest<'a> {
         if self.policy.switch == Switch::Cumulative {
             // The sums are fresher than the windows.
             order.sort_by(|a, b| {
-                self.paths[*b].memory.tally.progress().total_cmp(&self.paths[*a].memory.tally.progress())
+                self.paths[*b].memory.cusum.progress().total_cmp(&self.paths[*a].memory.cusum.progress())
             });
         }
         let judge = |other: usize| match (broken, self.is_feasible(other)) {
@@ -93,7 +93,7 @@ impl<'a> Contest<'a> {
             return Reason::BetterPath;
         }
         let free: PerPath<_> = self.paths.iter().map(|path| Candidate { price: Price::default(), ..*path }).collect();
-        let better_anyway = Contest::new(&free, self.policy).is_clearly_better(other, active);
+        let better_anyway = Comparison::new(&free, self.policy).is_clearly_better(other, active);
         if better_anyway { Reason::BetterPath } else { Reason::Price { from, to } }
     }
 
@@ -114,7 +114,7 @@ impl<'a> Contest<'a> {
             let mut paths: PerPath<Candidate> = self.paths.into();
             let quality = &mut paths[other].quality;
             *quality = Quality { rtt: Millis(rtt), ..quality.faster_by(Millis(quality.rtt.0 - rtt)) };
-            Contest::new(&paths, self.policy).proposal(active).is_some_and(|(link, _)| link == paths[other].link)
+            Comparison::new(&paths, self.policy).proposal(active).is_some_and(|(link, _)| link == paths[other].link)
         };
         let halve = |(wins, loses): (f64, f64), _| {
             let middle = wins.midpoint(loses);
@@ -126,7 +126,7 @@ impl<'a> Contest<'a> {
     fn is_clearly_better(&self, other: usize, active: usize) -> bool {
         let policy = self.policy;
         if policy.switch == Switch::Cumulative {
-            return self.paths[other].memory.tally.progress() > 1.0;
+            return self.paths[other].memory.cusum.progress() > 1.0;
         }
         if policy.rank != Rank::Lexicographic && self.costs[other] >= self.costs[active] {
             return false;
@@ -143,10 +143,10 @@ impl<'a> Contest<'a> {
             // Each metric has already had to clear the minimum gain by itself.
             _ => true,
         };
-        let unrest = [active, other].map(|path| self.paths[path].memory.unrest);
+        let variability = [active, other].map(|path| self.paths[path].memory.variability);
         gain > 0.0
             && large_enough
-            && (policy.switch != Switch::Sociable || sociable::spans_threshold(Millis(gain), unrest, policy))
+            && (policy.switch != Switch::Sociable || sociable::spans_threshold(Millis(gain), variability, policy))
     }
 
     /// The active path's figures, made equal to the other's wherever it trails by no more than

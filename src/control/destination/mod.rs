@@ -1,33 +1,45 @@
-//! One destination: its paths, its targets and the link that it should use.
+//! One destination. It passes each event to its parts, which own the state:
 //!
-//! `probing` decides what to send and digests the outcomes; `choosing` decides where traffic goes;
-//! `standing` tells why it does not go elsewhere; `cooperating` takes in what far sites and
-//! providers say.
+//! | Part | Knows |
+//! |---|---|
+//! | [`ProbeSchedule`] | When each path is probed |
+//! | [`TargetSelection`] | Which host is probed, and by which method |
+//! | [`Paths`] | What has been measured by each link |
+//! | [`FailureDetector`] | Whether the active path is dead |
+//! | [`LinkChoice`] | Which link the traffic should use; [`LinkOptions`] compares the links for it |
 
-mod choosing;
-mod cooperating;
-mod probing;
-mod standing;
+mod choice;
+mod options;
+mod probe_schedule;
+mod quotes;
+mod target_selection;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use probing::{Answer, Outcome};
-pub use standing::Standing;
+use choice::LinkChoice;
+pub use choice::Offer;
+use options::LinkOptions;
+pub use options::Standing;
+use probe_schedule::ProbeSchedule;
+use target_selection::TargetSelection;
+use tracing::debug;
 
-use super::agenda::Agenda;
-use super::decide::damping::Damping;
-use super::decide::price::Quote;
-use super::decide::reason::Move;
-use super::decide::switch::Memory;
-use super::load::Room;
-use super::measure::far_clock::FarClock;
-use super::measure::one_way::FarEnd;
-use super::measure::targets::Targets;
-use super::measure::window::{LossCount, Quality};
-use super::path::{Evidence, Path, PathState};
+use super::budget::ProbeDemand;
+use super::decide::reason::{Move, Reason};
+use super::failure::{ActivePath, FailureDetector, Observation, Verdict};
+use super::measure::one_way::Clocks;
+use super::measure::sent_probes::{ProbeId, ProbeState, Purpose, SentProbe};
+use super::messages::Sample;
+use super::paths::{Delays, PathView, Paths};
+use super::shared::{Context, Links, Shared};
+use super::tracker::Outcome;
 use crate::config::{Policy, TargetMethod};
-use crate::units::{BitRate, DestinationId, LinkId, LinkSet, Time};
+use crate::units::{BitRate, DestinationId, LinkId, LinkSet, Millis, Price, Time};
+
+/// Traffic well below this rate adds nothing to a destination's share of the probe cap.
+const SMALL_TRAFFIC: BitRate = BitRate(1e6);
 
 /// What the controller needs to know to take on a destination.
 #[derive(Clone, Debug)]
@@ -42,192 +54,380 @@ pub struct Spec {
     pub is_class: bool,
 }
 
-/// What BGP offers for a destination.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Offer {
-    /// Where the traffic can be steered.
-    pub links: LinkSet,
-    /// Where it goes without an override. `None`: the attributes leave a tie.
-    pub plain: Option<LinkId>,
+/// A probe that is about to leave.
+pub(super) struct PreparedProbe {
+    pub probe: SentProbe,
+    pub timeout: Duration,
+    pub serial: u8,
 }
 
 #[derive(Debug)]
 pub struct Destination {
     id: DestinationId,
-    pub(super) policy: Arc<Policy>,
-    pub(super) links: LinkSet,
+    /// How many destinations have had this identifier before.
+    generation: u32,
+    policy: Arc<Policy>,
     is_class: bool,
-    /// Indexed by link, like `memories`.
-    paths: Vec<Path>,
-    memories: Vec<Memory>,
-
-    targets: Targets,
-    far_clock: FarClock,
-    /// Only while the reference is a STAMP reflector.
-    far_end: Option<Box<FarEnd>>,
-    /// The links whose latest STAMP scout was answered.
-    stamp_answers: LinkSet,
-    plan: probing::Plan,
-    /// The last reply from the reference, by any link.
-    heard: Time,
-    retargeted: Option<Time>,
-
-    offer: Offer,
-    quotes: Vec<(LinkId, Quote)>,
-    active: Option<LinkId>,
-    backup: Option<LinkId>,
-    pub(super) pin: Option<LinkId>,
-    damping: Damping,
+    schedule: ProbeSchedule,
+    selection: TargetSelection,
+    pub(super) paths: Paths,
+    detector: FailureDetector,
+    pub(super) choice: LinkChoice,
     pub(super) last_move: Option<Move>,
-    rate: BitRate,
-    /// The link in whose load that rate is counted.
-    booked: Option<LinkId>,
-    /// Waits in the controller's list for a decision.
-    pub(super) dirty: bool,
 }
 
-/// A path as reports show it.
-#[derive(Clone, Copy, Debug)]
-pub struct PathView {
-    pub state: PathState,
-    /// Only of a path that is up.
-    pub quality: Option<Quality>,
-    pub loss: LossCount,
-}
-
+/// What drivers and reports read.
 impl Destination {
-    /// With no links and no targets until [`Self::configure`] gives it some.
-    pub(super) fn new(id: DestinationId, policy: Arc<Policy>, now: Time) -> Self {
-        Self {
-            id,
-            policy,
-            links: LinkSet::default(),
-            is_class: false,
-            paths: Vec::new(),
-            memories: Vec::new(),
-            targets: Targets::new(&[], &[]),
-            far_clock: FarClock::default(),
-            far_end: None,
-            stamp_answers: LinkSet::default(),
-            plan: probing::Plan::default(),
-            heard: now,
-            retargeted: None,
-            offer: Offer::default(),
-            quotes: Vec::new(),
-            active: None,
-            backup: None,
-            pin: None,
-            damping: Damping::default(),
-            last_move: None,
-            rate: BitRate(0.0),
-            booked: None,
-            dirty: false,
-        }
+    pub fn policy(&self) -> &Policy {
+        &self.policy
     }
 
-    /// Keeps whatever has been measured that still applies.
-    pub(super) fn configure(&mut self, spec: Spec, now: Time, agenda: &mut Agenda) {
-        let pace = |policy: &Policy| (policy.probes_per_slot, policy.slot, policy.sampling);
-        let new_pace = pace(&self.policy) != pace(&spec.policy);
-        (self.policy, self.links, self.is_class) = (spec.policy, spec.links, spec.is_class);
-        self.links.iter().last().into_iter().for_each(|link| self.make_room_for(link));
-        let had_reference = self.targets.reference.is_some();
-        self.targets.replace(&spec.targets, spec.methods);
-        if had_reference && self.targets.reference.is_none() {
-            self.forget_paths();
-        }
-        for link in LinkId::all(self.paths.len()) {
-            let path = &mut self.paths[link.index()];
-            path.evidence.rival = None;
-            if !self.links.contains(link) || spec.targets.is_empty() {
-                *path = Path::default();
-            } else if new_pace || path.due.is_none() {
-                self.start_schedule(link, now, agenda);
-            }
-        }
+    pub fn links(&self) -> LinkSet {
+        self.paths.links()
     }
 
-    fn make_room_for(&mut self, link: LinkId) {
-        let count = self.paths.len().max(link.index() + 1);
-        self.paths.reserve_exact(count - self.paths.len());
-        self.memories.reserve_exact(count - self.memories.len());
-        self.paths.resize_with(count, Path::default);
-        self.memories.resize_with(count, Memory::default);
+    /// Where the traffic should go. `None` leaves it to BGP.
+    pub fn wanted(&self) -> Option<LinkId> {
+        self.choice.wanted()
     }
 
-    /// Counts its traffic, at this rate, in the load of the link that it wants.
-    pub(super) fn rebook(&mut self, rate: BitRate, room: &mut Room) {
-        // Whole numbers add up exactly, so the accounts never drift.
-        let rate = BitRate(rate.0.round());
-        self.booked.into_iter().for_each(|link| room.book(link, BitRate(-self.rate.0)));
-        (self.booked, self.rate) = (self.wanted(), rate);
-        self.booked.into_iter().for_each(|link| room.book(link, rate));
+    /// Where the traffic should go if its link fails.
+    pub fn backup(&self) -> Option<LinkId> {
+        self.choice.backup()
     }
 
     pub fn last_move(&self) -> Option<&Move> {
         self.last_move.as_ref()
     }
 
-    pub fn policy(&self) -> &Policy {
-        &self.policy
-    }
-
-    pub fn links(&self) -> LinkSet {
-        self.links
-    }
-
-    /// Where the traffic should go. `None` leaves it to BGP.
-    pub fn wanted(&self) -> Option<LinkId> {
-        self.active.filter(|link| self.offer.links.contains(*link))
+    /// The forecast of its traffic.
+    pub fn rate(&self) -> BitRate {
+        self.choice.rate()
     }
 
     /// The host and method on which the links are being compared.
     pub fn reference(&self) -> Option<(IpAddr, TargetMethod)> {
-        self.targets.reference.map(|probee| (self.targets.address(probee), probee.method))
+        let targets = &self.selection.targets;
+        targets.reference.map(|reference| (targets.address(reference), reference.method))
     }
 
     /// `link` must be one of [`Self::links`].
     pub fn view(&self, link: LinkId, carrier: LinkSet) -> PathView {
-        let path = &self.paths[link.index()];
-        let state = match path.evidence.quality {
-            _ if self.is_down(link, carrier) => PathState::Down,
-            Some(_) => PathState::Up,
-            None => PathState::Unknown,
+        self.paths.view(link, carrier, &self.policy)
+    }
+
+    /// `None` unless it is being measured by STAMP.
+    pub fn clocks(&self) -> Option<Clocks> {
+        self.paths.clocks()
+    }
+
+    /// What the link's provider asks.
+    pub fn quoted(&self, link: LinkId) -> Option<Price> {
+        self.choice.quotes.quoted(link)
+    }
+}
+
+/// What the controller calls.
+impl Destination {
+    /// With no links and no targets until [`Self::configure`] gives it some.
+    pub(super) fn new(id: DestinationId, policy: Arc<Policy>, now: Time) -> Self {
+        Self {
+            id,
+            generation: 0,
+            policy,
+            is_class: false,
+            schedule: ProbeSchedule::default(),
+            selection: TargetSelection::new(),
+            paths: Paths::new(now),
+            detector: FailureDetector::default(),
+            choice: LinkChoice::default(),
+            last_move: None,
+        }
+    }
+
+    /// Becomes a new destination under the same identifier.
+    pub(super) fn reset(&mut self, now: Time) {
+        let generation = self.generation.wrapping_add(1);
+        *self = Self { generation, ..Self::new(self.id, Arc::clone(&self.policy), now) };
+    }
+
+    pub(super) fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    pub(super) fn is_class(&self) -> bool {
+        self.is_class
+    }
+
+    pub(super) fn options<'a>(&'a self, links: &'a Links) -> LinkOptions<'a> {
+        LinkOptions::new(&self.choice, &self.paths, &self.policy, links)
+    }
+
+    /// Keeps whatever has been measured that still applies.
+    pub(super) fn configure(&mut self, spec: Spec, now: Time, shared: &mut Shared) {
+        let pace = |policy: &Policy| (policy.probes_per_slot, policy.slot, policy.sampling);
+        let pace_changed = pace(&self.policy) != pace(&spec.policy);
+        self.policy = spec.policy;
+        self.is_class = spec.is_class;
+        self.paths.set_links(spec.links);
+
+        let targets = &mut self.selection.targets;
+        let had_reference = targets.reference.is_some();
+        targets.replace(&spec.targets, spec.methods);
+        if had_reference && targets.reference.is_none() {
+            self.paths.forget_all();
+        }
+
+        let probed = if spec.targets.is_empty() { LinkSet::default() } else { spec.links };
+        self.paths.keep_only(probed);
+        let stretch = self.stretch(shared);
+        self.schedule.configure(probed, pace_changed, stretch, &mut shared.context(now, self.id, &self.policy));
+    }
+
+    pub(super) fn probe_demand(&self) -> ProbeDemand {
+        let rate = self.schedule.probed_paths() as f64 / self.policy.mean_gap().as_secs_f64();
+        ProbeDemand { rate, weight: self.probe_weight() }
+    }
+
+    /// Grows with the square root of the traffic, so that small destinations are not starved.
+    fn probe_weight(&self) -> f64 {
+        self.policy.importance * (1.0 + self.rate().0 / SMALL_TRAFFIC.0).sqrt()
+    }
+
+    /// How many times longer than configured the probe cap makes its slots.
+    pub(super) fn stretch(&self, shared: &Shared) -> f64 {
+        shared.budget.stretch(self.probe_weight())
+    }
+
+    pub(super) fn on_carrier_back(&mut self, link: LinkId, now: Time) {
+        self.paths.on_carrier_back(link, now, &self.policy);
+    }
+
+    pub(super) fn on_schedule_timer(&mut self, link: LinkId, due: Time, now: Time, shared: &mut Shared) {
+        let stretch = self.stretch(shared);
+        let mut cx = shared.context(now, self.id, &self.policy);
+        let queued = self.schedule.on_timer(link, due, stretch, &mut cx);
+        if queued {
+            self.selection.maybe_queue_checks(link, &self.paths, stretch, &mut cx);
+        }
+    }
+
+    pub(super) fn on_burst_timer(&mut self, now: Time, shared: &mut Shared) {
+        let mut cx = shared.context(now, self.id, &self.policy);
+        self.detector.send_burst_round(&self.paths, &self.selection.targets, &mut cx);
+    }
+
+    pub(super) fn on_follow_up_timer(&mut self, now: Time, shared: &mut Shared) {
+        let live_active = self.choice.active().filter(|link| !self.options(&shared.links).is_down(*link));
+        let stretch = self.stretch(shared);
+        self.detector.send_follow_ups(live_active, stretch, &mut shared.context(now, self.id, &self.policy));
+    }
+
+    /// `None` if the probe has lost its point while it was queued.
+    pub(super) fn prepare_probe(&mut self, link: LinkId, purpose: Purpose, now: Time) -> Option<PreparedProbe> {
+        if purpose == Purpose::Scheduled {
+            self.schedule.on_dequeued(link);
+        }
+        let target = if self.links().contains(link) { self.selection.target_for(purpose) } else { None };
+        let Some(target) = target else {
+            self.detector.on_probe_closed(purpose);
+            return None;
         };
-        PathView {
-            state,
-            quality: path.evidence.quality.filter(|_| state == PathState::Up),
-            loss: path.evidence.window.loss(),
+        let usual_timeout = self.paths[link].evidence.timeout.current(&self.policy);
+        let timeout = self.selection.timeout_for(target, purpose, usual_timeout).min(self.policy.max_timeout);
+        let probe = SentProbe {
+            destination: self.id,
+            link,
+            address: self.selection.targets.address(target),
+            target,
+            purpose,
+            sent: now,
+            expires: now + self.policy.max_timeout,
+            state: ProbeState::Waiting,
+            delivered: false,
+        };
+        Some(PreparedProbe { probe, timeout, serial: self.schedule.next_serial() })
+    }
+
+    pub(super) fn on_outcome(
+        &mut self,
+        id: ProbeId,
+        probe: &SentProbe,
+        outcome: Outcome,
+        now: Time,
+        shared: &mut Shared,
+    ) {
+        if probe.state == ProbeState::Waiting {
+            self.detector.on_probe_closed(probe.purpose);
+        }
+        if !self.links().contains(probe.link) || !self.selection.targets.knows(probe.target, Some(probe.address)) {
+            return;
+        }
+        if let Outcome::Answered(answer) = outcome {
+            self.selection.adopt_if_first(probe, answer.rtt, &mut self.paths, now);
+        }
+        if self.selection.is_reference(probe.target) {
+            let sample = self.record_outcome(id, probe, outcome, now);
+            if let Some(samples) = &mut shared.samples {
+                samples.extend(sample);
+            }
+        } else {
+            self.selection.record_check(probe, outcome, &mut self.paths, &shared.context(now, self.id, &self.policy));
+        }
+        let mut cx = shared.context(now, self.id, &self.policy);
+        self.selection.maybe_fall_back(probe.link, &mut self.paths, &cx);
+
+        let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &cx) else { return };
+        let observation = match outcome {
+            Outcome::Void => return,
+            Outcome::Lost if probe.link == active.link && self.selection.is_reference(probe.target) => {
+                Observation::Loss(probe.purpose)
+            }
+            _ => Observation::Other,
+        };
+        let options = LinkOptions::new(&self.choice, &self.paths, &self.policy, cx.links);
+        self.detector.on_observation(observation, &active, || options.failover_candidates(active.link, now), &mut cx);
+    }
+
+    /// Takes the outcome of a probe to the reference. Returns the sample, if it is one.
+    fn record_outcome(&mut self, id: ProbeId, probe: &SentProbe, outcome: Outcome, now: Time) -> Option<Sample> {
+        let link = probe.link;
+        let is_sample = matches!(probe.purpose, Purpose::Scheduled | Purpose::FollowUp);
+        let delays = match outcome {
+            Outcome::Void => return None,
+            Outcome::Lost => Delays { rtt: Millis::LOST, forward: None },
+            Outcome::Answered(answer) => {
+                self.paths[link].evidence.timeout.observe(answer.rtt, answer.late, &self.policy);
+                Delays { rtt: answer.rtt.into(), forward: self.paths.read_forward_delay(probe.sent, answer) }
+            }
+        };
+        self.record_liveness(link, probe.sent, delays.rtt, is_sample, now);
+        if !is_sample {
+            return None;
+        }
+        let amends = matches!(outcome, Outcome::Answered(answer) if answer.late);
+        if amends {
+            self.paths.amend_sample(link, id, delays, &self.policy);
+        } else {
+            self.paths.add_sample(link, id, delays, self.choice.active() == Some(link), &self.policy);
+        }
+        Some(Sample { at: now, destination: self.id, link, probe: id, rtt: delays.rtt, amends })
+    }
+
+    fn record_liveness(&mut self, link: LinkId, sent: Time, rtt: Millis, is_sample: bool, now: Time) {
+        let was_dead = self.paths.liveness(link).is_dead(&self.policy);
+        if rtt == Millis::LOST {
+            self.paths.record_loss(link, now, sent, is_sample);
+            // A dead path would otherwise fill the log for as long as it stays dead.
+            if !was_dead {
+                let losses = self.paths.liveness(link).losses_in_a_row();
+                debug!(destination = self.id.0, link = link.0, "a probe was lost ({losses} since the last reply)");
+            }
+        } else {
+            self.paths.record_reply(link, now, sent, &self.policy);
+            if was_dead {
+                let probation = self.paths[link].probation.until() - now;
+                debug!(destination = self.id.0, link = link.0, "the path is back, on probation for {probation:?}");
+            }
         }
     }
 
-    fn is_down(&self, link: LinkId, carrier: LinkSet) -> bool {
-        !carrier.contains(link) || self.paths[link.index()].is_dead(&self.policy)
-    }
-
-    fn evidence(&self, link: LinkId) -> &Evidence {
-        &self.paths[link.index()].evidence
-    }
-
-    pub(super) fn forget_path(&mut self, link: LinkId) {
-        self.paths[link.index()].evidence = Evidence::default();
-        self.memories[link.index()] = Memory::default();
-    }
-
-    fn forget_paths(&mut self) {
-        self.links.iter().for_each(|link| self.forget_path(link));
-        (self.far_clock, self.far_end) = Default::default();
-    }
-
-    fn forget_forward_delays(&mut self) {
-        self.paths.iter_mut().for_each(|path| path.evidence.window.forget_forward_delays());
-    }
-
-    /// The link's carrier is back: what was measured before no longer holds.
-    pub(super) fn restore_link(&mut self, link: LinkId, now: Time) {
-        if self.links.contains(link) {
-            self.forget_path(link);
-            self.paths[link.index()].recover(now, &self.policy);
+    /// The probe was counted as lost, but had arrived.
+    pub(super) fn retract_loss(&mut self, id: ProbeId, probe: &SentProbe, now: Time) {
+        if self.links().contains(probe.link) && self.selection.is_reference(probe.target) {
+            self.paths.retract_loss(probe.link, id, now, probe.sent, &self.policy);
         }
     }
+
+    /// Takes a sample that no probe of ours produced.
+    pub(super) fn observe(&mut self, link: LinkId, rtt: Millis, now: Time) {
+        let mut links = self.links();
+        links.set(link, true);
+        self.paths.set_links(links);
+        self.record_liveness(link, now, rtt, true, now);
+        let is_active = self.choice.active() == Some(link);
+        self.paths.add_sample(link, ProbeId::default(), Delays { rtt, forward: None }, is_active, &self.policy);
+    }
+
+    /// Checks the active path with a burst, though it may have lost nothing.
+    pub(super) fn check_active_path(&mut self, now: Time, shared: &mut Shared) {
+        let mut cx = shared.context(now, self.id, &self.policy);
+        let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &cx) else { return };
+        debug!(destination = self.id.0, link = active.link.0, "checking the path, as others on its link have failed");
+        let options = LinkOptions::new(&self.choice, &self.paths, &self.policy, cx.links);
+        self.detector.maybe_start_burst(&active, || options.failover_candidates(active.link, now), &mut cx);
+    }
+
+    /// Drops what has gone stale, and any decision that rested on it (safety rule 7).
+    pub(super) fn expire(&mut self, now: Time, shared: &mut Shared) -> Option<Move> {
+        self.choice.quotes.drop_expired(now);
+        let limit = self.policy.stale_after.mul_f64(self.stretch(shared));
+        let all_are_stale = now - self.paths.last_reply() > limit;
+        if all_are_stale {
+            if self.selection.targets.reference.is_some() {
+                self.selection.targets.forget();
+            }
+            self.paths.start_over(now);
+        }
+        let stale = self.paths.forget_stale(now, limit);
+        let is_stale = |link: Option<LinkId>| all_are_stale || link.is_some_and(|link| stale.contains(link));
+        if is_stale(self.choice.planned_backup) {
+            self.choice.planned_backup = None;
+        }
+        if !is_stale(self.choice.active()) {
+            return None;
+        }
+        self.choice.release_to_bgp(Reason::Stale, &mut self.paths, &shared.context(now, self.id, &self.policy))
+    }
+
+    pub(super) fn set_offer(&mut self, offer: Offer, now: Time, shared: &mut Shared) -> Option<Move> {
+        let withdrawn = self.choice.set_offer(offer, &mut self.paths, &mut shared.context(now, self.id, &self.policy));
+        if self.choice.offered() == LinkSet::default() {
+            return None;
+        }
+        self.choice.book(self.rate(), &mut shared.links.headroom);
+        let moved = self.decide(now, shared);
+        if withdrawn.is_none() {
+            return moved;
+        }
+        // Wherever the traffic has ended up, it is one move, and the withdrawal is its cause.
+        let cx = shared.context(now, self.id, &self.policy);
+        Some(self.choice.describe_move(withdrawn, Reason::RouteWithdrawn, &self.paths, &cx))
+    }
+
+    pub(super) fn decide(&mut self, now: Time, shared: &mut Shared) -> Option<Move> {
+        let mut cx = shared.context(now, self.id, &self.policy);
+        let mut verdict = Verdict::Alive;
+        if let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &cx) {
+            let options = LinkOptions::new(&self.choice, &self.paths, &self.policy, cx.links);
+            let has_fallback_target = self.selection.fallback_on(active.link, &self.paths, now).is_some();
+            verdict = self.detector.verdict(&active, has_fallback_target, |links| options.best_of(links, now));
+        }
+        self.choice.decide(verdict, &mut self.paths, &mut cx)
+    }
+
+    /// A move that the balancer asks for.
+    pub(super) fn move_for_load(&mut self, from: LinkId, to: LinkId, now: Time, shared: &mut Shared) -> Move {
+        let utilization = shared.links.headroom.utilization(from, BitRate(0.0));
+        let reason = Reason::Load { utilization, rate: self.rate() };
+        self.choice.move_to(to, reason, &mut self.paths, &mut shared.context(now, self.id, &self.policy))
+    }
+}
+
+/// What the detector may read. It takes the parts one by one, so that the detector can change meanwhile.
+fn active_path<'a, 'shared: 'a>(
+    choice: &LinkChoice,
+    paths: &'a Paths,
+    selection: &'a TargetSelection,
+    cx: &Context<'shared>,
+) -> Option<ActivePath<'a>> {
+    Some(ActivePath {
+        destination: cx.destination,
+        link: choice.wanted()?,
+        paths,
+        targets: &selection.targets,
+        offered: choice.offered(),
+        carrier: cx.links.carrier,
+        policy: cx.policy,
+    })
 }

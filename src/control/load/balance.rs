@@ -118,10 +118,10 @@ impl Balancer {
                 }
                 fills[carrier.index()].load.0 -= whole(demand.rate);
             }
-            if let Some(link) = self.roomiest(&fills, network.live(demand.primaries), demand.rate) {
+            if let Some(link) = self.least_loaded(&fills, network.live(demand.primaries), demand.rate) {
                 demand.primary = link;
             } else if self.settings.backups && !network.has_valid_backup(demand) {
-                demand.backup = self.roomiest(&fills, network.backup_choices(demand), demand.rate);
+                demand.backup = self.least_loaded(&fills, network.backup_choices(demand), demand.rate);
             }
             if let Some(carrier) = network.carrier(demand) {
                 fills[carrier.index()].load.0 += whole(demand.rate);
@@ -156,7 +156,7 @@ impl Balancer {
         for index in lacking {
             let demand = &mut demands[index];
             let state = &mut failures[demand.primary.index()];
-            demand.backup = self.roomiest(state, network.backup_choices(demand), demand.rate);
+            demand.backup = self.least_loaded(state, network.backup_choices(demand), demand.rate);
             if let Some(backup) = demand.backup {
                 state[backup.index()].load.0 += whole(demand.rate);
             }
@@ -189,7 +189,7 @@ impl Balancer {
     }
 
     /// The one of `choices` that takes `rate` best.
-    fn roomiest(&self, fills: &[Fill], choices: LinkSet, rate: BitRate) -> Option<LinkId> {
+    fn least_loaded(&self, fills: &[Fill], choices: LinkSet, rate: BitRate) -> Option<LinkId> {
         let rank = |link: LinkId| {
             let fill = fills[link.index()].plus(whole(rate));
             (self.settings.objective.pressure(fill), fill.utilization(), link)

@@ -2,14 +2,14 @@
 
 mod balance;
 mod billing;
+mod headroom;
 mod meter;
 pub mod objective;
-mod room;
 mod search;
 #[cfg(test)]
 mod tests;
 
 pub use balance::{Balancer, Demand, LinkLoad, Utilization};
 pub use billing::{Contract, ceilings};
+pub use headroom::LinkHeadroom;
 pub use meter::Meter;
-pub use room::Room;

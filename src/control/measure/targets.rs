@@ -1,29 +1,38 @@
 //! Which host to probe, and how.
 //!
 //! Links compare only on one host and method, the *reference*. The others are tried by occasional
-//! *scouts*, so that one can take over when the reference falls silent.
+//! *target checks*, so that one can take over when the reference falls silent.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::config::TargetMethod;
-use crate::units::{LinkId, LinkSet};
+use crate::units::{LinkId, LinkSet, Time};
 
-/// Unanswered probes after which a host is tried by the next method.
-const PATIENCE: u32 = 4;
+/// Unanswered probes after which a host is tried by the next method. Fewer could be mere loss.
+const MISSES_PER_METHOD: u32 = 4;
 
 /// A host, by its position, and a method.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Probee {
+pub struct ProbeTarget {
     host: u8,
     pub method: TargetMethod,
+}
+
+/// Another target or method that answers on a path where the reference does not.
+#[derive(Clone, Copy, Debug)]
+pub struct FallbackTarget {
+    pub target: ProbeTarget,
+    /// When the second of its answered probes was sent. Later ones must not move this, or the
+    /// reference's losses, which take a timeout to show, might never catch up.
+    pub confirmed: Option<Time>,
 }
 
 #[derive(Debug)]
 struct Host {
     address: IpAddr,
-    /// Where on the ladder of methods its scouts are.
-    rung: usize,
+    /// Which of the methods it is being checked by.
+    method_index: usize,
     misses: u32,
     missed_on: LinkSet,
     /// Of the last reply by this method.
@@ -33,62 +42,66 @@ struct Host {
 #[derive(Debug)]
 pub struct Targets {
     hosts: Vec<Host>,
-    ladder: &'static [TargetMethod],
-    pub reference: Option<Probee>,
+    /// The best first.
+    methods: &'static [TargetMethod],
+    pub reference: Option<ProbeTarget>,
     turn: usize,
     stamp_turn: u8,
 }
 
 impl Host {
-    fn step_to(&mut self, rung: usize) {
-        *self = Self::new(self.address, rung);
+    fn switch_method(&mut self, method_index: usize) {
+        *self = Self::new(self.address, method_index);
     }
 
-    fn new(address: IpAddr, rung: usize) -> Self {
-        Self { address, rung, misses: 0, missed_on: LinkSet::default(), rtt: None }
+    fn new(address: IpAddr, method_index: usize) -> Self {
+        Self { address, method_index, misses: 0, missed_on: LinkSet::default(), rtt: None }
     }
 }
 
 impl Targets {
-    pub fn new(addresses: &[IpAddr], ladder: &'static [TargetMethod]) -> Self {
+    pub fn new(addresses: &[IpAddr], methods: &'static [TargetMethod]) -> Self {
         let hosts = addresses.iter().map(|address| Host::new(*address, 0)).collect();
-        Self { hosts, ladder, reference: None, turn: 0, stamp_turn: 0 }
+        Self { hosts, methods, reference: None, turn: 0, stamp_turn: 0 }
     }
 
-    pub fn address(&self, probee: Probee) -> IpAddr {
-        self.hosts[usize::from(probee.host)].address
+    pub fn address(&self, target: ProbeTarget) -> IpAddr {
+        self.hosts[usize::from(target.host)].address
     }
 
     /// Whether a probe that was planned earlier still means the same host and a permitted method.
-    pub fn knows(&self, probee: Probee, address: Option<IpAddr>) -> bool {
-        let host = self.hosts.get(usize::from(probee.host));
+    pub fn knows(&self, target: ProbeTarget, address: Option<IpAddr>) -> bool {
+        let host = self.hosts.get(usize::from(target.host));
         host.is_some_and(|host| address.is_none_or(|address| address == host.address))
-            && self.ladder.contains(&probee.method)
+            && self.methods.contains(&target.method)
     }
 
     /// Takes new hosts or methods. The reference stays if it is among them.
-    pub fn replace(&mut self, addresses: &[IpAddr], ladder: &'static [TargetMethod]) {
-        if self.ladder == ladder && self.hosts.iter().map(|host| &host.address).eq(addresses) {
+    pub fn replace(&mut self, addresses: &[IpAddr], methods: &'static [TargetMethod]) {
+        if self.methods == methods && self.hosts.iter().map(|host| &host.address).eq(addresses) {
             return;
         }
-        let reference = self.reference.filter(|old| ladder.contains(&old.method)).and_then(|old| {
-            Some(Probee { host: addresses.iter().position(|address| *address == self.address(old))? as u8, ..old })
+        let reference = self.reference.filter(|old| methods.contains(&old.method)).and_then(|old| {
+            let host = addresses.iter().position(|address| *address == self.address(old))?;
+            Some(ProbeTarget { host: host as u8, ..old })
         });
-        *self = Self { reference, ..Self::new(addresses, ladder) };
+        *self = Self { reference, ..Self::new(addresses, methods) };
     }
 
-    pub fn last_rtt(&self, probee: Probee) -> Option<Duration> {
-        self.hosts[usize::from(probee.host)].rtt
+    pub fn last_rtt(&self, target: ProbeTarget) -> Option<Duration> {
+        self.hosts[usize::from(target.host)].rtt
     }
 
     /// Starts over from the best method.
     pub fn forget(&mut self) {
         self.reference = None;
-        self.hosts.iter_mut().for_each(|host| host.step_to(0));
+        for host in &mut self.hosts {
+            host.switch_method(0);
+        }
     }
 
-    fn probee(&self, host: usize) -> Probee {
-        Probee { host: host as u8, method: self.ladder[self.hosts[host].rung] }
+    fn target(&self, host: usize) -> ProbeTarget {
+        ProbeTarget { host: host as u8, method: self.methods[self.hosts[host].method_index] }
     }
 
     fn is_reference_host(&self, host: usize) -> bool {
@@ -96,65 +109,67 @@ impl Targets {
     }
 
     /// The hosts in turn. With `other_methods`, also the reference's own host, by another method.
-    pub fn next_scout(&mut self, other_methods: bool) -> Option<Probee> {
+    pub fn next_to_check(&mut self, other_methods: bool) -> Option<ProbeTarget> {
         for _ in 0..self.hosts.len() {
             let host = self.turn;
             self.turn = (host + 1) % self.hosts.len();
-            if self.is_reference_host(host) && !(other_methods && self.ladder.len() > 1) {
+            if self.is_reference_host(host) && !(other_methods && self.methods.len() > 1) {
                 continue;
             }
-            if self.reference == Some(self.probee(host)) {
-                let next = (self.hosts[host].rung + 1) % self.ladder.len();
-                self.hosts[host].step_to(next);
+            if self.reference == Some(self.target(host)) {
+                let next = (self.hosts[host].method_index + 1) % self.methods.len();
+                self.hosts[host].switch_method(next);
             }
-            return Some(self.probee(host));
+            return Some(self.target(host));
         }
         None
     }
 
     /// Whether a peer is being measured by some method other than STAMP.
     pub fn has_fallen_back(&self) -> bool {
-        self.ladder.first() == Some(&TargetMethod::Stamp)
+        self.methods.first() == Some(&TargetMethod::Stamp)
             && self.reference.is_some_and(|reference| reference.method != TargetMethod::Stamp)
     }
 
     /// Looks for the reflector of a peer that has none at present, on each host in turn.
-    pub fn stamp_scout(&mut self) -> Option<Probee> {
-        self.has_fallen_back().then(|| {
-            self.stamp_turn = self.stamp_turn.wrapping_add(1);
-            Probee { host: (usize::from(self.stamp_turn) % self.hosts.len()) as u8, method: TargetMethod::Stamp }
-        })
+    pub fn next_stamp_to_check(&mut self) -> Option<ProbeTarget> {
+        if !self.has_fallen_back() {
+            return None;
+        }
+        self.stamp_turn = self.stamp_turn.wrapping_add(1);
+        let host = usize::from(self.stamp_turn) % self.hosts.len();
+        Some(ProbeTarget { host: host as u8, method: TargetMethod::Stamp })
     }
 
     /// What a burst tries before it calls a path dead: the likeliest other host, and an echo in
     /// case the provider filters only timestamp requests or STAMP.
-    pub fn second_opinions(&self) -> impl Iterator<Item = Probee> + use<> {
+    pub fn to_check_in_burst(&self) -> impl Iterator<Item = ProbeTarget> + use<> {
         let others = (0..self.hosts.len()).filter(|host| !self.is_reference_host(*host));
         let standby = others.min_by_key(|host| (self.hosts[*host].rtt.is_none(), self.hosts[*host].misses));
         let by_echo = self
             .reference
             .filter(|reference| matches!(reference.method, TargetMethod::Timestamp | TargetMethod::Stamp))
-            .filter(|_| self.ladder.contains(&TargetMethod::Echo))
-            .map(|reference| Probee { method: TargetMethod::Echo, ..reference });
-        standby.map(|host| self.probee(host)).into_iter().chain(by_echo)
+            .filter(|_| self.methods.contains(&TargetMethod::Echo))
+            .map(|reference| ProbeTarget { method: TargetMethod::Echo, ..reference });
+        standby.map(|host| self.target(host)).into_iter().chain(by_echo)
     }
 
-    pub fn record_reply(&mut self, probee: Probee, rtt: Duration) {
-        let host = &mut self.hosts[usize::from(probee.host)];
-        host.step_to(self.ladder.iter().position(|method| *method == probee.method).unwrap_or(0));
+    pub fn record_reply(&mut self, target: ProbeTarget, rtt: Duration) {
+        let host = &mut self.hosts[usize::from(target.host)];
+        host.switch_method(self.methods.iter().position(|method| *method == target.method).unwrap_or(0));
         host.rtt = Some(rtt);
     }
 
     /// Falls back once the method has failed on all of `links`; one dead link says nothing of it.
-    pub fn record_miss(&mut self, probee: Probee, link: LinkId, links: LinkSet) {
-        let host = &mut self.hosts[usize::from(probee.host)];
-        if self.ladder[host.rung] != probee.method {
+    pub fn record_miss(&mut self, target: ProbeTarget, link: LinkId, links: LinkSet) {
+        let host = &mut self.hosts[usize::from(target.host)];
+        if self.methods[host.method_index] != target.method {
             return;
         }
         host.misses = host.misses.saturating_add(1);
         host.missed_on.set(link, true);
-        if host.misses >= PATIENCE && host.missed_on.covers(links) {
-            host.step_to((host.rung + 1) % self.ladder.len());
+        if host.misses >= MISSES_PER_METHOD && host.missed_on.covers(links) {
+            host.switch_method((host.method_index + 1) % self.methods.len());
         }
     }
 }

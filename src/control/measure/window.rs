@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
-use super::ledger::ProbeId;
 use super::one_way::{Halves, OneWay};
+use super::sent_probes::ProbeId;
 use crate::config::Policy;
 use crate::units::{Millis, Share};
 

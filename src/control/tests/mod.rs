@@ -13,9 +13,9 @@ use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 
-use super::destination::PathView;
+use super::paths::PathView;
 use super::*;
-use crate::config::Policy;
+use crate::config::{Policy, TargetMethod};
 use crate::sim::rig::{Rig, normal};
 
 const A: LinkId = LinkId(0);

@@ -116,3 +116,19 @@ fn each_path_is_told_what_keeps_traffic_from_it() {
     rig.run(secs(60), steady([80, 30]));
     assert_eq!(standing(&rig, B), Standing::GoodEnough);
 }
+
+#[test]
+fn a_drain_in_slices_moves_a_few_destinations_at_a_time_and_asks_to_go_on() {
+    let mut rig = Rig::new(2_000, 1);
+    for _ in 0..10 {
+        rig.add(&Arc::default(), 2, A);
+    }
+    rig.run(secs(30), steady([30, 35]));
+    rig.controller.set_avoided([A].into_iter().collect(), LinkSet::default());
+    for expected in [4, 4, 2] {
+        assert!(rig.controller.deadline() <= Some(rig.now));
+        rig.controller.advance_at_most(rig.now, 4);
+        assert_eq!(std::iter::from_fn(|| rig.controller.next_move()).count(), expected);
+    }
+    assert!(rig.controller.deadline() > Some(rig.now));
+}

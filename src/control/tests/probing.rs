@@ -128,7 +128,7 @@ fn a_timeout_waits_while_a_local_change_is_examined_and_no_longer() {
 #[test]
 fn sequence_numbers_wrap_without_a_lost_sample() {
     let mut rig = rig(Policy { probes_per_slot: 400, ..Policy::default() }, 2, 1);
-    rig.controller.ledger = Ledger::starting_at(ProbeId::new((1 << ProbeId::BITS) - 100));
+    rig.controller.tracker = ProbeTracker::starting_at(ProbeId::new((1 << ProbeId::BITS) - 100));
     let mut numbers = Vec::new();
     rig.run(secs(3), |_, probe| {
         numbers.push(probe.id.number());

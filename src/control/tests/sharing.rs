@@ -92,3 +92,69 @@ fn ranking_by_spare_capacity_spreads_the_load_and_settles() {
     rig.run(secs(1_200), steady([30, 30]));
     assert_eq!((rig.spread(), rig.moves.len()), ([4, 6], 6));
 }
+
+/// Three of the ten destinations must leave `A`. Returns the plan, and which those are if nothing changes.
+fn planned() -> (Rig, BalancePlan, Vec<DestinationId>) {
+    let overloaded = || {
+        let mut rig = loaded(&[95.0, 95.0], Policy::default());
+        rig.run(secs(60), steady([30, 90]));
+        rig
+    };
+    let mut undisturbed = overloaded();
+    undisturbed.controller.balance(undisturbed.now, &mut Balancer::new(Load::default()), 2);
+    let moved = undisturbed.moved_for_load();
+    assert_eq!(moved.len(), 3);
+
+    let rig = overloaded();
+    let mut problem = BalanceProblem::new(2);
+    let complete = [(); 4].map(|()| rig.controller.collect_balance(rig.now, &mut problem, 3));
+    assert_eq!(complete, [false, false, false, true]);
+    let solver = std::thread::spawn(|| problem.solve(&mut Balancer::new(Load::default())));
+    (rig, solver.join().unwrap(), moved)
+}
+
+impl Rig {
+    fn moved_for_load(&mut self) -> Vec<DestinationId> {
+        let moves = std::iter::from_fn(|| self.controller.next_move());
+        moves.filter(|moved| matches!(moved.reason, Reason::Load { .. })).map(|moved| moved.destination).collect()
+    }
+
+    fn apply(&mut self, mut plan: BalancePlan) -> Vec<DestinationId> {
+        while !self.controller.apply_balance(self.now, &mut plan, 1) {}
+        self.moved_for_load()
+    }
+}
+
+#[test]
+fn a_plan_made_in_slices_on_another_thread_moves_what_one_call_does() {
+    let (mut rig, plan, moved) = planned();
+    assert_eq!(rig.apply(plan), moved);
+}
+
+#[test]
+fn a_plan_passes_over_a_destination_that_has_changed_meanwhile() {
+    let changes: [fn(&mut Rig, DestinationId); 4] = [
+        |rig, id| rig.controller.remove_destination(rig.now, id),
+        |rig, id| rig.controller.set_pin(id, Some(A)),
+        |rig, id| rig.controller.set_offer(rig.now, id, Offer { links: [B].into_iter().collect(), plain: Some(B) }),
+        |rig, id| {
+            rig.controller.remove_destination(rig.now, id);
+            assert_eq!(rig.add(&Arc::default(), 2, A), id);
+            rig.run(secs(60), steady([30, 90]));
+        },
+    ];
+    for (case, change) in changes.into_iter().enumerate() {
+        let (mut rig, plan, moved) = planned();
+        change(&mut rig, moved[0]);
+        let applied = rig.apply(plan);
+        assert!(!applied.is_empty() && !applied.contains(&moved[0]), "case {case}: {applied:?}");
+    }
+}
+
+#[test]
+fn a_plan_sends_neither_traffic_nor_backups_to_a_path_that_has_died_meanwhile() {
+    let (mut rig, plan, _) = planned();
+    rig.run(secs(15), steady([30, DEAD]));
+    assert_eq!(rig.apply(plan), []);
+    assert_eq!(rig.controller.next_replanned(), None);
+}

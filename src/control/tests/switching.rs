@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::{Criterion, Metric, Rank, Switch, Tracking};
-use crate::control::decide::switch::{Candidate, Contest, Memory};
+use crate::control::decide::switch::{Candidate, Comparison, PolicyMemory};
 use crate::control::measure::window::{LossCount, Quality};
 use crate::input::values::Keyword;
 use crate::units::Share;
@@ -228,10 +228,10 @@ proptest! {
         let candidate = |(link, (rtt, lost, jitter)): (LinkId, &(u32, u32, u32))| {
             let (rtt, jitter) = (Millis(f64::from(rtt * 90)), Millis(f64::from(jitter * 20)));
             let quality = Quality { rtt, lift: Millis(0.0), jitter, scatter: Millis(3.0), samples: 16, losses: (1 << (lost * 10)) - 1, forward: None, one_way: None, loss: LossCount { lost: lost * 10, probes: 100 } };
-            Candidate { link, quality, memory: Memory::default(), spare: None, price: Default::default() }
+            Candidate { link, quality, memory: PolicyMemory::default(), spare: None, price: Default::default() }
         };
         let mut candidates: Vec<_> = LinkId::all(paths.len()).zip(&paths).map(candidate).collect();
-        let proposal = |all: &[Candidate]| Contest::new(all, &policy).proposal(all.iter().position(|c| c.link == A).unwrap());
+        let proposal = |all: &[Candidate]| Comparison::new(all, &policy).proposal(all.iter().position(|c| c.link == A).unwrap());
         let expected = proposal(&candidates);
         candidates.rotate_left(turn % paths.len());
         prop_assert_eq!(proposal(&candidates), expected);

@@ -17,12 +17,12 @@ struct Account {
 }
 
 #[derive(Debug, Default)]
-pub struct Room {
+pub struct LinkHeadroom {
     accounts: [Account; LinkId::LIMIT],
     pub threshold: Share,
 }
 
-impl Room {
+impl LinkHeadroom {
     pub fn set(&mut self, link: LinkId, ceiling: Option<BitRate>, background: BitRate) {
         let account = &mut self.accounts[link.index()];
         *account = Account { ceiling, background, ..*account };
@@ -51,7 +51,7 @@ impl Room {
     }
 
     /// Forecasts that overstate the measured load keep traffic off a link, but drive none away.
-    pub fn is_strained(&self, link: LinkId) -> bool {
+    pub fn is_over_threshold(&self, link: LinkId) -> bool {
         let overstated = self.accounts[link.index()].background.0.min(0.0);
         self.utilization(link, BitRate(overstated)) > self.threshold
     }
@@ -79,11 +79,11 @@ mod tests {
     #[test]
     fn forecasts_above_the_measured_load_bar_arrivals_but_strain_no_link() {
         let (link, other) = (LinkId(0), LinkId(1));
-        let mut room = Room { threshold: Share(0.8), ..Room::default() };
+        let mut room = LinkHeadroom { threshold: Share(0.8), ..LinkHeadroom::default() };
         room.book(link, BitRate(84.0));
         room.set(link, Some(BitRate(100.0)), BitRate(67.0 - 84.0));
-        assert!(!room.is_strained(link) && !room.admits(other, link, BitRate(1.0)));
+        assert!(!room.is_over_threshold(link) && !room.admits(other, link, BitRate(1.0)));
         room.set(link, Some(BitRate(100.0)), BitRate(81.0 - 84.0));
-        assert!(room.is_strained(link));
+        assert!(room.is_over_threshold(link));
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-use super::targets::Probee;
+use super::targets::ProbeTarget;
 use crate::units::{DestinationId, LinkId, Time};
 
 /// The number that a probe carries on the wire. It wraps.
@@ -33,13 +33,13 @@ pub enum Purpose {
     /// Tells whether the path is dead. It is no sample: it was sent because of a loss.
     Burst,
     /// Tries another target or method.
-    Scout(Probee),
-    /// A scout within a burst, for which the verdict waits.
-    BurstScout(Probee),
+    TargetCheck(ProbeTarget),
+    /// A target check within a burst, for which the verdict waits.
+    BurstTargetCheck(ProbeTarget),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stage {
+pub enum ProbeState {
     Waiting,
     /// Counted as lost, though a late reply can still correct that.
     TimedOut,
@@ -47,44 +47,66 @@ pub enum Stage {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Flight {
+pub struct SentProbe {
     pub destination: DestinationId,
     pub link: LinkId,
-    pub target: IpAddr,
-    pub probee: Probee,
+    pub address: IpAddr,
+    pub target: ProbeTarget,
     pub purpose: Purpose,
     pub sent: Time,
     /// A reply after this is too late even to correct a loss.
     pub expires: Time,
-    pub stage: Stage,
+    pub state: ProbeState,
     /// The far site has shown that it arrived, so a missing reply is no loss on the way out.
     pub delivered: bool,
 }
 
+/// Probes in the order of sending, so that an identifier is a position.
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct SentProbes {
     oldest: ProbeId,
-    flights: VecDeque<Flight>,
+    probes: VecDeque<SentProbe>,
 }
 
-impl Ledger {
+impl SentProbe {
+    /// Whether no reply can change anything any more.
+    fn is_over(&self, now: Time) -> bool {
+        match self.state {
+            ProbeState::Waiting => false,
+            ProbeState::TimedOut => self.expires < now,
+            ProbeState::Settled => true,
+        }
+    }
+}
+
+impl SentProbes {
     #[cfg(test)]
     pub fn starting_at(oldest: ProbeId) -> Self {
-        Self { oldest, flights: VecDeque::new() }
+        Self { oldest, probes: VecDeque::new() }
     }
 
-    pub fn open(&mut self, flight: Flight) -> ProbeId {
-        let over =
-            |old: &Flight| old.stage == Stage::Settled || old.stage == Stage::TimedOut && old.expires < flight.sent;
-        while self.flights.front().is_some_and(over) || self.flights.len() > ProbeId::MASK as usize {
-            self.flights.pop_front();
+    pub fn add(&mut self, probe: SentProbe) -> ProbeId {
+        while self.probes.front().is_some_and(|old| old.is_over(probe.sent)) || self.is_out_of_identifiers() {
+            self.probes.pop_front();
             self.oldest = ProbeId::new(self.oldest.0 + 1);
         }
-        self.flights.push_back(flight);
-        ProbeId::new(self.oldest.0 + self.flights.len() as u32 - 1)
+        self.probes.push_back(probe);
+        ProbeId::new(self.oldest.0 + self.probes.len() as u32 - 1)
     }
 
-    pub fn get_mut(&mut self, id: ProbeId) -> Option<&mut Flight> {
-        self.flights.get_mut(ProbeId::new(id.0.wrapping_sub(self.oldest.0)).0 as usize)
+    pub fn get(&self, id: ProbeId) -> Option<&SentProbe> {
+        self.probes.get(self.position(id))
+    }
+
+    pub fn get_mut(&mut self, id: ProbeId) -> Option<&mut SentProbe> {
+        self.probes.get_mut(self.position(id))
+    }
+
+    fn position(&self, id: ProbeId) -> usize {
+        ProbeId::new(id.0.wrapping_sub(self.oldest.0)).0 as usize
+    }
+
+    fn is_out_of_identifiers(&self) -> bool {
+        self.probes.len() > ProbeId::MASK as usize
     }
 }
