@@ -364,7 +364,7 @@ impl Paths {
                 && quality.rtt != Millis::LOST
                 && !evidence.liveness.is_dead(policy)
             {
-                measured.push((link, evidence.window.halves(), quality));
+                measured.push((link, evidence.window.one_way_medians(), quality));
             }
         }
         far_end.judge(&mut measured);

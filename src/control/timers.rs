@@ -57,19 +57,20 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(30))]
+            #![proptest_config(crate::testing::seeded(30))]
 
-        #[test]
-        fn gives_the_same_order_as_a_plain_heap(steps in prop::collection::vec((0..200_000_u64, 0..3_u8), 900)) {
-            let (mut timers, mut plain) = (Timers::new(), BinaryHeap::new());
-            for (number, (micros, action)) in steps.into_iter().enumerate() {
-                timers.push(Time::ZERO + Duration::from_micros(micros), number);
-                plain.push(Reverse((Time::ZERO + Duration::from_micros(micros), number)));
-                if action == 0 {
-                    prop_assert_eq!(timers.peek(), plain.pop().map(|entry| entry.0));
-                    timers.pop();
+            #[test]
+            fn gives_the_same_order_as_a_plain_heap(steps in prop::collection::vec((0..200_000_u64, 0..3_u8), 900)) {
+                let mut timers = Timers::new();
+    let mut plain = BinaryHeap::new();
+                for (number, (micros, action)) in steps.into_iter().enumerate() {
+                    timers.push(Time::ZERO + Duration::from_micros(micros), number);
+                    plain.push(Reverse((Time::ZERO + Duration::from_micros(micros), number)));
+                    if action == 0 {
+                        prop_assert_eq!(timers.peek(), plain.pop().map(|entry| entry.0));
+                        timers.pop();
+                    }
                 }
             }
         }
-    }
 }

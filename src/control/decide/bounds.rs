@@ -38,7 +38,8 @@ pub fn violation(quality: &Quality, policy: &Policy) -> Option<Violation> {
         return Some(Violation::Rtt { measured: quality.rtt, bound: policy.max_rtt.into() });
     }
     if let Some(bound) = policy.max_one_way_delay.map(Millis::from).filter(|bound| quality.one_way_delay() > *bound) {
-        let (measured, synchronised) = (quality.one_way_delay(), quality.is_synchronised());
+        let measured = quality.one_way_delay();
+        let synchronised = quality.is_synchronised();
         return Some(Violation::OneWayDelay { measured, bound, synchronised });
     }
     let bound = policy.max_jitter?.into();
@@ -49,7 +50,8 @@ impl Violation {
     /// Whether `other` is better on this bound by more than chance. Two paths that both hover at
     /// a bound would otherwise take turns.
     pub fn is_cured_by(self, active: &Quality, other: &Quality, policy: &Policy) -> bool {
-        let (gain, chance) = (active.rtt.0 - other.rtt.0, policy.noise_margin * active.noise_against(other).0);
+        let gain = active.rtt.0 - other.rtt.0;
+        let chance = policy.noise_margin * active.noise_against(other).0;
         match self {
             Self::Loss { .. } | Self::Rtt { measured: Millis::LOST, .. } => {
                 active.is_lossier_than(other, policy.loss_margin())

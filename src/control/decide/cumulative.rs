@@ -50,6 +50,7 @@ impl CumulativeSum {
 /// The standard deviation that a clipped difference would have between equal paths: from the jitter
 /// and the loss that both have. What only one of them has is no noise, but a difference.
 fn deviation(a: &Quality, b: &Quality, clip: f64) -> f64 {
-    let (scatter, loss) = (a.scatter.0.min(b.scatter.0), a.loss.observed().0.min(b.loss.observed().0));
+    let scatter = a.scatter.0.min(b.scatter.0);
+    let loss = a.loss.observed().0.min(b.loss.observed().0);
     (2.0 * (scatter.powi(2) + loss * clip.powi(2))).sqrt().min(clip)
 }

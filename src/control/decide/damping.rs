@@ -2,12 +2,17 @@
 //! 3.9 and 4.5.4), and the no-return time, penalty and contention window (Yannuzzi et al., "An
 //! Incremental QoS Routing Framework for Multihomed Stub AS", 4.A.2).
 
+use std::ops::Range;
+
 use rand::RngExt;
 use smallvec::SmallVec;
 
 use crate::config::Policy;
 use crate::control::Random;
 use crate::units::{LinkId, Time};
+
+/// A hold lasts this many hold times, at random, so that destinations that moved together part again.
+const HOLD_SPREAD: Range<f64> = 1.0..1.5;
 
 #[derive(Debug, Default)]
 pub struct Damping {
@@ -18,7 +23,7 @@ pub struct Damping {
     penalty: f64,
     penalised_at: Time,
     /// The end of the contention wait of the move now proposed.
-    turn: Option<Time>,
+    contention_ends: Option<Time>,
     /// That move is for a price.
     for_price: bool,
 }
@@ -40,7 +45,7 @@ impl Damping {
         if policy.penalty_limit > 0 && moves >= f64::from(policy.penalty_limit) {
             return Some(Delay::Penalty { moves });
         }
-        self.turn.filter(|until| now < *until).map(|until| Delay::Contention { until })
+        self.contention_ends.filter(|until| now < *until).map(|until| Delay::Contention { until })
     }
 
     pub fn allows_return_to(&self, link: LinkId, now: Time, policy: &Policy) -> bool {
@@ -55,36 +60,38 @@ impl Damping {
     /// Every flow hears of a price at the same moment, so a move for one waits longer: those that go
     /// first change the price for the rest.
     pub fn admits(&mut self, now: Time, for_price: bool, policy: &Policy, random: &mut Random) -> bool {
-        if std::mem::replace(&mut self.for_price, for_price) != for_price {
-            self.turn = None;
+        if self.for_price != for_price {
+            self.for_price = for_price;
+            self.contention_ends = None;
         }
         if self.delay(now, policy).is_some() {
             return false;
         }
         let (earliest, latest) = policy.contention_window.clone().into_inner();
         let latest = if for_price { latest + policy.price_wait } else { latest };
-        if now < *self.turn.get_or_insert_with(|| now + random.random_range(earliest..=latest)) {
+        let wait_ends = *self.contention_ends.get_or_insert_with(|| now + random.random_range(earliest..=latest));
+        if now < wait_ends {
             return false;
         }
-        self.turn = None;
-        let lucky = random.random_bool(policy.switch_probability.0);
-        if !lucky {
+        self.contention_ends = None;
+        let may_move = random.random_bool(policy.switch_probability.0);
+        if !may_move {
             // One draw a slot, or the next sample would simply draw again.
             self.held_until = now + policy.slot;
         }
-        lucky
+        may_move
     }
 
     /// The policy proposes nothing any more.
     pub fn withdraw_proposal(&mut self) {
-        self.turn = None;
+        self.contention_ends = None;
     }
 
     pub fn record_move(&mut self, from: Option<LinkId>, now: Time, policy: &Policy, random: &mut Random) {
-        self.held_until = now + policy.hold_time.mul_f64(random.random_range(1.0..1.5));
+        self.held_until = now + policy.hold_time.mul_f64(random.random_range(HOLD_SPREAD));
         self.penalty = (self.penalty(now, policy) + 1.0).min(f64::from(policy.penalty_limit + 1));
         self.penalised_at = now;
-        self.turn = None;
+        self.contention_ends = None;
         self.left.retain(|(link, _)| Some(*link) != from);
         self.left.extend(from.map(|link| (link, now)));
     }

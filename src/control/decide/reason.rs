@@ -88,7 +88,8 @@ impl Move {
             Some(quality) => format!("{}, {} loss", quality.rtt, quality.loss.observed()),
             None => "no figures yet".to_owned(),
         };
-        let (old, new) = (figures(self.from_quality), figures(self.to_quality));
+        let old = figures(self.from_quality);
+        let new = figures(self.to_quality);
         match self.reason {
             Reason::PathDown { lost } => format!("{lost} probes in a row were lost on {from} ({to}: {new})"),
             Reason::CarrierLost => format!("{from} lost its carrier ({to}: {new})"),

@@ -1,4 +1,4 @@
-//! The switching policies (Fonte, 3.6.2.3): given the active path and its challengers, is there a
+//! The switching policies (Fonte, 3.6.2.3): given the active path and its alternatives, is there a
 //! move to propose?
 
 use super::bounds::violation;
@@ -9,6 +9,9 @@ use super::sociable::{self, Variability};
 use crate::config::{Policy, Rank, Switch};
 use crate::control::measure::window::Quality;
 use crate::units::{BitRate, LinkId, Millis, Price};
+
+/// Narrows an RTT of seconds to a few microseconds, finer than any report shows.
+const BISECTIONS: usize = 20;
 
 /// What the policies that look beyond the window remember of a path.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,8 +43,9 @@ impl<'a> Comparison<'a> {
         let dearest = Price(paths.iter().map(|path| path.price.0).fold(0.0, f64::max));
         for (figures, path) in figures.iter_mut().zip(paths) {
             // No price makes up for a broken bound, even under a policy that ignores bounds.
-            let is_barred = path.price < dearest && violation(&path.quality, policy).is_some();
-            (figures.spare, figures.price) = (path.spare, if is_barred { dearest } else { path.price });
+            let loses_discount = path.price < dearest && violation(&path.quality, policy).is_some();
+            figures.spare = path.spare;
+            figures.price = if loses_discount { dearest } else { path.price };
         }
         Self { paths, costs: rank::costs(&figures, policy), figures, policy }
     }
@@ -88,7 +92,8 @@ impl<'a> Comparison<'a> {
 
     /// What makes the path at `other` better.
     fn advantage(&self, other: usize, active: usize) -> Reason {
-        let (from, to) = (self.figures[active].price, self.figures[other].price);
+        let from = self.figures[active].price;
+        let to = self.figures[other].price;
         if to >= from {
             return Reason::BetterPath;
         }
@@ -116,11 +121,20 @@ impl<'a> Comparison<'a> {
             *quality = Quality { rtt: Millis(rtt), ..quality.faster_by(Millis(quality.rtt.0 - rtt)) };
             Comparison::new(&paths, self.policy).proposal(active).is_some_and(|(link, _)| link == paths[other].link)
         };
-        let halve = |(wins, loses): (f64, f64), _| {
+        let mut wins = 0.0_f64;
+        let mut loses = self.figures[other].rtt.0;
+        if !wins_at(wins) {
+            return None;
+        }
+        for _ in 0..BISECTIONS {
             let middle = wins.midpoint(loses);
-            if wins_at(middle) { (middle, loses) } else { (wins, middle) }
-        };
-        wins_at(0.0).then(|| Millis((0..20).fold((0.0, self.figures[other].rtt.0), halve).0))
+            if wins_at(middle) {
+                wins = middle;
+            } else {
+                loses = middle;
+            }
+        }
+        Some(Millis(wins))
     }
 
     fn is_clearly_better(&self, other: usize, active: usize) -> bool {
@@ -135,7 +149,9 @@ impl<'a> Comparison<'a> {
         figures[active] = self.with_benefit_of_doubt(active, other);
         // A third path's price has no say between these two.
         let cheaper = figures[active].price.0.min(figures[other].price.0);
-        figures.iter_mut().for_each(|figures| figures.price.0 = figures.price.0.max(cheaper));
+        for path in &mut figures {
+            path.price.0 = path.price.0.max(cheaper);
+        }
         let costs = rank::costs(&figures, policy);
         let gain = costs[active] - costs[other];
         let large_enough = match policy.rank {
@@ -153,8 +169,10 @@ impl<'a> Comparison<'a> {
     /// chance. Its leads count even when small, and that asymmetry is the hysteresis.
     fn with_benefit_of_doubt(&self, active: usize, other: usize) -> Figures {
         let policy = self.policy;
-        let (own, theirs) = (self.figures[active], self.figures[other]);
-        let (own_quality, their_quality) = (&self.paths[active].quality, &self.paths[other].quality);
+        let own = self.figures[active];
+        let theirs = self.figures[other];
+        let own_quality = &self.paths[active].quality;
+        let their_quality = &self.paths[other].quality;
         // What loss has done to a median is no further evidence beside that loss.
         let is_lossier = own_quality.is_lossier_than(their_quality, policy.loss_margin());
         let by_loss = own_quality.rtt == Millis::LOST && !is_lossier;
@@ -172,26 +190,18 @@ impl<'a> Comparison<'a> {
         } else {
             lead_ties == 0.0 || their_quality.is_lossier_than(own_quality, policy.loss_margin() * lead_ties)
         };
+        let spare_ties = own.spare.zip(theirs.spare).is_some_and(|(own, theirs)| {
+            let lead = (theirs.0 - own.0) / own.0.abs().max(theirs.0.abs()).max(1.0);
+            (-lead_ties * policy.min_gain_percent.0..policy.min_gain_percent.0).contains(&lead)
+        });
+        let price_ties = (0.0..policy.price_margin).contains(&(own.price.0 - theirs.price.0));
         Figures {
             rtt: delay(own.rtt, theirs.rtt),
             forward: delay(own.forward, theirs.forward),
             jitter: delay(own.jitter, theirs.jitter),
-            spare: own
-                .spare
-                .zip(theirs.spare)
-                .and_then(|(own, theirs)| {
-                    let lead = (theirs.0 - own.0) / own.0.abs().max(theirs.0.abs()).max(1.0);
-                    (-lead_ties * policy.min_gain_percent.0..policy.min_gain_percent.0)
-                        .contains(&lead)
-                        .then_some(theirs)
-                })
-                .or(own.spare),
+            spare: if spare_ties { theirs.spare } else { own.spare },
             loss: if loss_differs { own.loss } else { theirs.loss },
-            price: if (0.0..policy.price_margin).contains(&(own.price.0 - theirs.price.0)) {
-                theirs.price
-            } else {
-                own.price
-            },
+            price: if price_ties { theirs.price } else { own.price },
         }
     }
 }

@@ -73,9 +73,11 @@ impl Balancer {
     /// is changed.
     pub fn run(&mut self, now: Time, links: &[LinkLoad], demands: &mut [Demand]) -> Changes {
         let network = Network::new(links);
-        let was_up = self.was_up.replace(network.up).unwrap_or(network.up);
+        let was_up = self.was_up.unwrap_or(network.up);
+        self.was_up = Some(network.up);
         let scheduled = self.is_scheduled(now);
-        let (original, before) = (demands.to_vec(), Utilization::of(links, demands));
+        let original = demands.to_vec();
+        let before = Utilization::of(links, demands);
 
         self.leave_dead_links(&network, demands);
         // A link that returns is empty. One that fails has sent its traffic where it was planned to
@@ -111,20 +113,20 @@ impl Balancer {
         let mut fills = network.normal(demands);
         for index in stranded {
             let demand = &mut demands[index];
-            if let Some(carrier) = network.carrier(demand) {
-                if demand.primaries.contains(carrier) {
-                    demand.primary = carrier;
+            if let Some(in_use) = network.forwarding_link(demand) {
+                if demand.primaries.contains(in_use) {
+                    demand.primary = in_use;
                     continue;
                 }
-                fills[carrier.index()].load.0 -= whole(demand.rate);
+                fills[in_use.index()].load.0 -= whole(demand.rate);
             }
             if let Some(link) = self.least_loaded(&fills, network.live(demand.primaries), demand.rate) {
                 demand.primary = link;
             } else if self.settings.backups && !network.has_valid_backup(demand) {
                 demand.backup = self.least_loaded(&fills, network.backup_choices(demand), demand.rate);
             }
-            if let Some(carrier) = network.carrier(demand) {
-                fills[carrier.index()].load.0 += whole(demand.rate);
+            if let Some(in_use) = network.forwarding_link(demand) {
+                fills[in_use.index()].load.0 += whole(demand.rate);
             }
         }
     }
@@ -151,7 +153,9 @@ impl Balancer {
         if lacking.is_empty() {
             return;
         }
-        lacking.iter().for_each(|index| demands[*index].backup = None);
+        for index in &lacking {
+            demands[*index].backup = None;
+        }
         let mut failures = network.failures(&network.normal(demands), demands);
         for index in lacking {
             let demand = &mut demands[index];
@@ -224,7 +228,7 @@ impl<'a> Network<'a> {
     }
 
     /// The link that the demand's traffic takes.
-    fn carrier(&self, demand: &Demand) -> Option<LinkId> {
+    fn forwarding_link(&self, demand: &Demand) -> Option<LinkId> {
         let alive = |link: &LinkId| self.up.contains(*link);
         Some(demand.primary).filter(alive).or(demand.backup.filter(alive))
     }
@@ -236,7 +240,7 @@ impl<'a> Network<'a> {
         };
         let mut fills: Vec<_> = self.links.iter().map(idle).collect();
         for demand in demands {
-            if let Some(link) = self.carrier(demand) {
+            if let Some(link) = self.forwarding_link(demand) {
                 fills[link.index()].load.0 += whole(demand.rate);
             }
         }

@@ -46,9 +46,11 @@ pub fn ceilings(wall: Timestamp, links: &[Contract<'_>]) -> Vec<BitRate> {
     let cheapest = by_price.first().copied();
 
     for _ in links {
-        let (to_start, to_go_on) = (shortfall(&ceilings, FITS), shortfall(&ceilings, FITS_AGAIN));
+        let to_start = shortfall(&ceilings, FITS);
+        let to_go_on = shortfall(&ceilings, FITS_AGAIN);
         let offers = (0..links.len()).filter_map(|index| {
-            let (link, standing) = (&links[index], standings[index]);
+            let link = &links[index];
+            let standing = standings[index];
             let needed = if link.load > standing.paid { to_go_on } else { to_start };
             let able = standing.bursts > RESERVE && link.capacity > ceilings[index];
             (able && needed > 0.0).then(|| (index, merit(link, standing, needed, Some(index) == cheapest)))
@@ -72,6 +74,7 @@ pub fn ceilings(wall: Timestamp, links: &[Contract<'_>]) -> Vec<BitRate> {
 /// that is bursting needs no traffic moved. Then come the fewest links. The cheapest link's
 /// intervals are kept for last, when they take the top off its overflow; the others' are used evenly.
 fn merit(link: &Contract<'_>, standing: Standing, needed: f64, cheapest: bool) -> impl PartialOrd + use<> {
-    let (excess, room) = (link.load.0 - standing.paid.0, link.capacity.0 - standing.paid.0);
+    let excess = link.load.0 - standing.paid.0;
+    let room = link.capacity.0 - standing.paid.0;
     (standing.spent, excess.max(0.0), room.min(needed), !cheapest, standing.bursts)
 }

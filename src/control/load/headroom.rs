@@ -4,7 +4,7 @@ use crate::units::{BitRate, LinkId, Share};
 
 /// A move for performance fills a link only to this part of the threshold. The gap keeps the
 /// balancer from having to undo it.
-const HEADROOM: f64 = 0.9;
+const FILL_LIMIT: f64 = 0.9;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Account {
@@ -65,10 +65,10 @@ impl LinkHeadroom {
         self.utilization(link, rate) <= self.threshold
     }
 
-    /// Whether `rate` may move by choice: there is room, or both links are strained and even
-    /// afterwards the new one is clearly the less so.
+    /// Whether `rate` may move by choice: there is room, or both links are over the threshold and
+    /// even afterwards the new one is clearly the emptier.
     pub fn admits(&self, from: LinkId, to: LinkId, rate: BitRate) -> bool {
-        self.utilization(to, rate).0 <= HEADROOM * self.threshold.0.max(self.utilization(from, BitRate(0.0)).0)
+        self.utilization(to, rate).0 <= FILL_LIMIT * self.threshold.0.max(self.utilization(from, BitRate(0.0)).0)
     }
 }
 
@@ -78,7 +78,8 @@ mod tests {
 
     #[test]
     fn forecasts_above_the_measured_load_bar_arrivals_but_strain_no_link() {
-        let (link, other) = (LinkId(0), LinkId(1));
+        let link = LinkId(0);
+        let other = LinkId(1);
         let mut room = LinkHeadroom { threshold: Share(0.8), ..LinkHeadroom::default() };
         room.book(link, BitRate(84.0));
         room.set(link, Some(BitRate(100.0)), BitRate(67.0 - 84.0));

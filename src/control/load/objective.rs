@@ -105,7 +105,8 @@ impl Objective {
 }
 
 fn fortz(utilization: f64) -> f64 {
-    let (mut cost, mut previous) = (0.0, 0.0);
+    let mut cost = 0.0;
+    let mut previous = 0.0;
     for (from, slope) in FORTZ_SLOPES {
         cost += (slope - previous) * (utilization - from).max(0.0);
         previous = slope;

@@ -54,18 +54,22 @@ impl Goal {
             return Vec::new();
         }
         let mut reached = fills.to_vec();
-        let enough = steps.iter().position(|step| {
+        let mut needed = 0;
+        for step in &steps {
             step.apply(&mut reached);
-            self.gain(&reached, &search.fills) <= self.min_gain.0 * NEGLIGIBLE
-                && self.gain(fills, &reached) > self.min_gain.0
-        });
-        steps.truncate(enough.map_or(steps.len(), |last| last + 1));
+            needed += 1;
+            let rest_is_negligible = self.gain(&reached, &search.fills) <= self.min_gain.0 * NEGLIGIBLE;
+            if rest_is_negligible && self.gain(fills, &reached) > self.min_gain.0 {
+                break;
+            }
+        }
+        steps.truncate(needed);
         steps
     }
 
     /// The links to relieve, the most pressed first: that one, and all over the threshold. The
     /// others matter because the first may be beyond help.
-    fn strained(self, fills: &[Fill]) -> impl Iterator<Item = LinkId> {
+    fn links_to_relieve(self, fills: &[Fill]) -> impl Iterator<Item = LinkId> {
         let key = |link: LinkId| {
             let fill = fills[link.index()];
             (self.objective.pressure(fill), fill.utilization(), link)
@@ -77,11 +81,11 @@ impl Goal {
         ranked.filter(move |(rank, (_, full, _))| *rank == 0 || *full > self.threshold.0).map(|(_, (.., link))| link)
     }
 
-    /// The largest part of its load that a strained link sheds. The objective's own figure will not
+    /// The largest part of its load that one of those links sheds. The objective's own figure will not
     /// do: near full load, Fortz's cost and the delay swing by tens of percent on mere noise.
     fn gain(self, before: &[Fill], after: &[Fill]) -> f64 {
         let shed = |link: LinkId| 1.0 - after[link.index()].load.0 / before[link.index()].load.0;
-        self.strained(before).map(shed).fold(0.0, f64::max)
+        self.links_to_relieve(before).map(shed).fold(0.0, f64::max)
     }
 }
 
@@ -116,7 +120,7 @@ impl Search {
     }
 
     fn step(&mut self) -> Option<Step> {
-        let best = self.goal.strained(&self.fills).find_map(|from| self.best_off(from))?;
+        let best = self.goal.links_to_relieve(&self.fills).find_map(|from| self.best_off(from))?;
         let item = &mut self.items[best.item as usize];
         let step = Step { demand: item.demand, from: item.link, to: best.to, rate: item.rate };
         for pair in pairs(item, self.fills.len()) {
@@ -143,7 +147,8 @@ impl Search {
     /// the two around the rate that would level them.
     fn candidates(&self, from: LinkId, to: LinkId) -> impl Iterator<Item = Candidate> {
         let objective = self.goal.objective;
-        let (source, target) = (self.fills[from.index()], self.fills[to.index()]);
+        let source = self.fills[from.index()];
+        let target = self.fills[to.index()];
         let downhill = objective.pressure(source) > objective.pressure(target);
         let list: &[u32] = if downhill { &self.movable[from.index() * self.fills.len() + to.index()] } else { &[] };
         let rate = |item: u32| self.items[item as usize].rate.0;

@@ -7,7 +7,12 @@ use std::time::Duration;
 
 use crate::units::{Millis, Time};
 
+/// In milliseconds. The field starts again at midnight.
 const DAY: f64 = 86_400_000.0;
+/// The field counts whole milliseconds, so two readings may disagree by a few.
+const ROUNDING: f64 = 3.0;
+/// A wrong field can keep pace once by chance, but hardly this many times in a row.
+const READINGS_TO_TRUST: u32 = 4;
 
 #[derive(Debug, Default)]
 pub struct FarClock {
@@ -34,15 +39,19 @@ fn shortest(difference: f64) -> f64 {
 impl FarClock {
     /// `received` is the far host's time of day.
     pub fn read(&mut self, sent: Time, rtt: Duration, received: Duration) -> Reading {
-        let (reading, rtt) = (Millis::from(received).0 - Millis::from(sent.elapsed()).0, Millis::from(rtt).0);
-        // Each forward delay lies between zero and its RTT; the field counts whole milliseconds.
-        let plausible = |(last, last_rtt)| shortest(reading - last).abs() <= rtt.max(last_rtt) + 3.0;
-        if !self.last.replace((reading, rtt)).is_some_and(plausible) {
-            (self.origin, self.plausible_run) = (reading, 0);
+        let reading = Millis::from(received).0 - Millis::from(sent.elapsed()).0;
+        let rtt = Millis::from(rtt).0;
+        // Each forward delay lies between zero and its RTT.
+        let plausible = |(last, last_rtt)| shortest(reading - last).abs() <= rtt.max(last_rtt) + ROUNDING;
+        let is_plausible = self.last.is_some_and(plausible);
+        self.last = Some((reading, rtt));
+        if !is_plausible {
+            self.origin = reading;
+            self.plausible_run = 0;
             return Reading::Implausible;
         }
         self.plausible_run = self.plausible_run.saturating_add(1);
-        if self.plausible_run < 4 {
+        if self.plausible_run < READINGS_TO_TRUST {
             Reading::Unproven
         } else {
             Reading::Trusted(Millis(shortest(reading - self.origin)))
@@ -56,7 +65,8 @@ mod tests {
 
     /// One probe a second; `field` gives the receive field for a send time, both in milliseconds.
     fn readings(field: impl Fn(u64) -> u64) -> Vec<Reading> {
-        let (mut clock, ms) = (FarClock::default(), Duration::from_millis);
+        let mut clock = FarClock::default();
+        let ms = Duration::from_millis;
         (0..12).map(|n| n * 1_000).map(|at| clock.read(Time::ZERO + ms(at), ms(90), ms(field(at)))).collect()
     }
 

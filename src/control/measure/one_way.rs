@@ -26,7 +26,7 @@ pub struct Stamps {
 
 /// The medians of one path's window, by direction.
 #[derive(Clone, Copy, Debug)]
-pub struct Halves {
+pub struct OneWayMedians {
     pub forward: Millis,
     pub quartiles: [Millis; 2],
     pub back: Millis,
@@ -98,10 +98,12 @@ pub struct FarEnd {
 impl FarEnd {
     /// The forward delay for a window, and whether those before it still compare with it.
     pub fn read(&mut self, stamps: Stamps, rtt: Duration) -> (Millis, bool) {
-        let (transit, rtt) = (stamps.transit.0, Millis::from(rtt).0);
+        let transit = stamps.transit.0;
+        let rtt = Millis::from(rtt).0;
         // Each way out lies between zero and its RTT.
         let fits = |(last, last_rtt): (f64, f64)| (-last_rtt - TOLERANCE..=rtt + TOLERANCE).contains(&(transit - last));
-        let continues = self.last.replace((transit, rtt)).is_some_and(fits);
+        let continues = self.last.is_some_and(fits);
+        self.last = Some((transit, rtt));
         if !continues {
             self.origin = transit;
         }
@@ -115,43 +117,59 @@ impl FarEnd {
     }
 
     /// Takes the paths that have a median RTT, and gives each its one-way figures, or none at all.
-    pub fn judge(&mut self, paths: &mut [(LinkId, Option<Halves>, &mut Quality)]) {
-        paths.iter_mut().for_each(|(.., quality)| quality.one_way = None);
-        let halves = paths.iter().map(|(link, halves, _)| halves.map(|halves| self.with_report(*link, halves)));
-        let Some(halves) = halves.collect::<Option<SmallVec<[Halves; 4]>>>() else {
-            return self.clocks = Some(Clocks::Implausible);
+    pub fn judge(&mut self, paths: &mut [(LinkId, Option<OneWayMedians>, &mut Quality)]) {
+        for (.., quality) in paths.iter_mut() {
+            quality.one_way = None;
+        }
+        let medians = paths.iter().map(|(link, medians, _)| medians.map(|medians| self.with_report(*link, medians)));
+        let Some(medians) = medians.collect::<Option<SmallVec<[OneWayMedians; 4]>>>() else {
+            self.clocks = Some(Clocks::Implausible);
+            return;
         };
-        let least = |half: fn(&Halves) -> f64| halves.iter().map(half).fold(f64::INFINITY, f64::min);
-        let (forward, back) = (least(|halves| halves.forward.0), least(|halves| halves.back.0));
-        let (shown_forward, shown_back) = (forward + self.origin, back - self.origin);
-        let clocks = match () {
-            () if halves.is_empty() => return,
-            () if forward + back < -TOLERANCE => return self.clocks = Some(Clocks::Implausible),
-            () if shown_forward.min(shown_back) < -TOLERANCE => {
-                Clocks::Apart(Millis((shown_forward - shown_back) / 2.0))
-            }
-            () if self.claims_synchrony => Clocks::Synchronised,
-            () => Clocks::Unconfirmed,
-        };
+        if medians.is_empty() {
+            return;
+        }
+        let least = |half: fn(&OneWayMedians) -> f64| medians.iter().map(half).fold(f64::INFINITY, f64::min);
+        let forward = least(|medians| medians.forward.0);
+        let back = least(|medians| medians.back.0);
+        let clocks = self.compare_clocks(forward, back);
         self.clocks = Some(clocks);
+        if clocks == Clocks::Implausible {
+            return;
+        }
         let synchronised = clocks == Clocks::Synchronised;
-        for ((.., quality), halves) in paths.iter_mut().zip(halves) {
-            let delay = if synchronised { halves.forward.0 + self.origin } else { quality.rtt.0 / 2.0 };
+        for ((.., quality), medians) in paths.iter_mut().zip(medians) {
+            let delay = if synchronised { medians.forward.0 + self.origin } else { quality.rtt.0 / 2.0 };
             quality.one_way = Some(OneWay {
-                rtt: (halves.forward.0 + back).max(0.0) as f32,
-                jitter: halves.jitter.0 as f32,
-                scatter: halves.scatter.0 as f32,
+                rtt: (medians.forward.0 + back).max(0.0) as f32,
+                jitter: medians.jitter.0 as f32,
+                scatter: medians.scatter.0 as f32,
                 delay: delay.max(0.0) as f32,
                 synchronised,
             });
         }
     }
 
+    /// What the shortest way out and the shortest way back say of the clocks.
+    fn compare_clocks(&self, forward: f64, back: f64) -> Clocks {
+        let shown_forward = forward + self.origin;
+        let shown_back = back - self.origin;
+        if forward + back < -TOLERANCE {
+            Clocks::Implausible
+        } else if shown_forward.min(shown_back) < -TOLERANCE {
+            Clocks::Apart(Millis((shown_forward - shown_back) / 2.0))
+        } else if self.claims_synchrony {
+            Clocks::Synchronised
+        } else {
+            Clocks::Unconfirmed
+        }
+    }
+
     /// The far site's median also covers the probes whose replies were lost. It counts as far as
     /// the replies that we did get bear it out.
-    fn with_report(&self, link: LinkId, halves: Halves) -> Halves {
-        let Some((_, reported)) = self.reported.iter().find(|(other, _)| *other == link) else { return halves };
-        let [low, high] = halves.quartiles;
-        Halves { forward: Millis((reported.0 - self.origin).clamp(low.0, high.0)), ..halves }
+    fn with_report(&self, link: LinkId, medians: OneWayMedians) -> OneWayMedians {
+        let Some((_, reported)) = self.reported.iter().find(|(other, _)| *other == link) else { return medians };
+        let [low, high] = medians.quartiles;
+        OneWayMedians { forward: Millis((reported.0 - self.origin).clamp(low.0, high.0)), ..medians }
     }
 }

@@ -34,11 +34,11 @@ impl Schedule {
             self.slot_end = self.slot_end + policy.slot.mul_f64(stretch);
             self.left = policy.probes_per_slot;
         }
-        let room = self.slot_end - self.last;
+        let remaining = self.slot_end - self.last;
         let gap: Duration = match policy.sampling {
             // The earliest of `left` uniform instants in what remains of the slot.
-            Sampling::Poisson => room.mul_f64(1.0 - random.random::<f64>().powf(f64::from(self.left).recip())),
-            Sampling::Periodic => room / self.left,
+            Sampling::Poisson => remaining.mul_f64(1.0 - random.random::<f64>().powf(f64::from(self.left).recip())),
+            Sampling::Periodic => remaining / self.left,
         };
         self.left -= 1;
         self.last = self.last + gap;

@@ -61,7 +61,7 @@ impl Timeout {
             (0.875 * mean + 0.125 * rtt, 0.75 * deviation + 0.25 * (mean - rtt).abs())
         }));
         if policy.timeout == TimeoutRule::BoxPlot {
-            self.plot(rtt, policy.window);
+            self.update_quartiles(rtt, policy.window);
         }
     }
 
@@ -70,7 +70,7 @@ impl Timeout {
         box_plot.or(self.smoothed.map(|(mean, deviation)| (mean, deviation, 4.0)))
     }
 
-    fn plot(&mut self, rtt: f64, window: usize) {
+    fn update_quartiles(&mut self, rtt: f64, window: usize) {
         if self.history.len() >= 6 * window {
             self.history.pop_front();
         }
@@ -101,7 +101,8 @@ mod tests {
 
     #[test]
     fn jacobson_follows_rfc_6298() {
-        let (mut timeout, policy) = (Timeout::default(), policy(TimeoutRule::Jacobson, false));
+        let mut timeout = Timeout::default();
+        let policy = policy(TimeoutRule::Jacobson, false);
         assert_eq!(after([], &mut timeout, &policy), 1_000.0);
         assert_eq!(after([100], &mut timeout, &policy), 300.0);
         assert_eq!(after([120], &mut timeout, &policy), 102.5 + 4.0 * 42.5);
@@ -116,7 +117,8 @@ mod tests {
 
     #[test]
     fn extension_covers_a_spurious_timeout_then_decays_over_one_window() {
-        let (mut timeout, policy) = (Timeout::default(), policy(TimeoutRule::BoxPlot, true));
+        let mut timeout = Timeout::default();
+        let policy = policy(TimeoutRule::BoxPlot, true);
         assert_eq!(after([100; 20].into_iter().chain([200]), &mut timeout, &policy), 200.0);
         assert_eq!(after([100; 4], &mut timeout, &policy), 153.75);
         assert_eq!(after([100; 4], &mut timeout, &policy), 107.5);

@@ -4,10 +4,13 @@ use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
-use super::one_way::{Halves, OneWay};
+use super::one_way::{OneWay, OneWayMedians};
 use super::sent_probes::ProbeId;
 use crate::config::Policy;
 use crate::units::{Millis, Share};
+
+/// Loss breaks its bound only when it is less likely than this to be bad luck, as it is judged after every probe.
+const MAX_CHANCE: f64 = 1e-3;
 
 /// Milliseconds, stored small: a site has a window for every link of every destination.
 #[derive(Clone, Copy, Debug)]
@@ -95,7 +98,9 @@ impl Window {
     }
 
     pub fn forget_forward_delays(&mut self) {
-        self.samples.iter_mut().for_each(|sample| sample.forward = f32::NAN);
+        for sample in &mut self.samples {
+            sample.forward = f32::NAN;
+        }
     }
 
     /// `None` until there are enough samples for a verdict.
@@ -124,7 +129,7 @@ impl Window {
     }
 
     /// `None` without a sample that tells the two directions apart.
-    pub fn halves(&self) -> Option<Halves> {
+    pub fn one_way_medians(&self) -> Option<OneWayMedians> {
         let stamped = self.samples.iter().filter(|sample| !sample.forward.is_nan());
         let mut forwards: Values = stamped.clone().map(|sample| sample.forward).collect();
         let (jitter, scatter) = spread(forwards.iter().copied());
@@ -132,7 +137,7 @@ impl Window {
         let quarter = (forwards.len() - 1) / 4;
         let quartiles = [quarter, forwards.len() - 1 - quarter].map(|place| Millis(forwards[place].into()));
         let back = median(&mut stamped.map(|sample| sample.rtt - sample.forward).collect())?;
-        Some(Halves { forward, quartiles, back, jitter, scatter })
+        Some(OneWayMedians { forward, quartiles, back, jitter, scatter })
     }
 }
 
@@ -190,13 +195,16 @@ impl LossCount {
         if self.lost < 2 || self.observed() <= bound {
             return false;
         }
-        let (n, p) = (f64::from(self.probes), bound.0);
-        let (mut term, mut fewer) = ((1.0 - p).powf(n), 0.0);
+        let n = f64::from(self.probes);
+        let p = bound.0;
+        // The binomial probabilities of exactly k losses, and of fewer.
+        let mut term = (1.0 - p).powf(n);
+        let mut fewer = 0.0;
         for k in (0..self.lost).map(f64::from) {
             fewer += term;
             term *= (n - k) / (k + 1.0) * p / (1.0 - p);
         }
-        1.0 - fewer < 1e-3
+        1.0 - fewer < MAX_CHANCE
     }
 
     /// Whether this rate is over `other` by at least `errors` standard errors.
@@ -266,7 +274,8 @@ mod tests {
 
     #[test]
     fn one_lost_probe_is_no_evidence() {
-        let (one, clean) = (LossCount { lost: 1, probes: 2 }, LossCount { lost: 0, probes: 128 });
+        let one = LossCount { lost: 1, probes: 2 };
+        let clean = LossCount { lost: 0, probes: 128 };
         assert_eq!(one.credible(), Share(0.0));
         assert!(!one.exceeds(Share(0.0)) && !one.above(clean, 3.0));
     }

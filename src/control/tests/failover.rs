@@ -77,7 +77,9 @@ fn stale_measurements_hand_the_destination_back_to_bgp() {
 fn destinations_that_fail_together_move_together() {
     for seed in 0..10 {
         let mut rig = Rig::new(2_000, seed);
-        (0..30).for_each(|_| _ = rig.add(&Arc::default(), 2, A));
+        for _ in 0..30 {
+            rig.add(&Arc::default(), 2, A);
+        }
         rig.run(secs(30), steady([30, 35]));
         rig.run(secs(1), steady([DEAD, 35]));
         assert_eq!(rig.reasons(), ["path-down"; 30], "seed {seed}");
@@ -87,7 +89,9 @@ fn destinations_that_fail_together_move_together() {
 #[test]
 fn a_check_of_the_whole_link_moves_only_what_is_dead() {
     let mut rig = Rig::new(2_000, 1);
-    (0..30).for_each(|_| _ = rig.add(&Arc::default(), 2, A));
+    for _ in 0..30 {
+        rig.add(&Arc::default(), 2, A);
+    }
     rig.run(secs(30), steady([30, 35]));
     rig.run(secs(20), |now, probe| steady([if probe.destination.0 < 10 { DEAD } else { 30 }, 35])(now, probe));
     assert_eq!(rig.moves.len(), 10);
@@ -128,9 +132,12 @@ fn a_sudden_rise_in_delay_is_not_taken_for_loss() {
 
 /// A target that answers by a token bucket. One reply in fifty is 50 ms late.
 fn limited(rtts: [u64; 2], per_second: f64, depth: f64, seed: u64) -> impl FnMut(Time, &Probe) -> Option<Duration> {
-    let (mut random, mut tokens, mut refilled) = (Random::seed_from_u64(seed), depth, Time::ZERO);
+    let mut random = Random::seed_from_u64(seed);
+    let mut tokens = depth;
+    let mut refilled = Time::ZERO;
     move |now, probe| {
-        tokens = f64::min(depth, tokens + per_second * (now - std::mem::replace(&mut refilled, now)).as_secs_f64());
+        tokens = f64::min(depth, tokens + per_second * (now - refilled).as_secs_f64());
+        refilled = now;
         let answered = tokens >= 1.0;
         tokens -= f64::from(u8::from(answered));
         steady(rtts)(now, probe).filter(|_| answered).map(|rtt| rtt + ms(50) * u32::from(random.random_bool(0.02)))

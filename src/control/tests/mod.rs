@@ -5,7 +5,7 @@ mod one_way;
 mod operator;
 mod prices;
 mod probing;
-mod sharing;
+mod rebalance;
 mod switching;
 
 use std::sync::Arc;
@@ -74,7 +74,8 @@ impl Rig {
 
     /// Runs until the next move, for ten minutes at most, and tells how long that took.
     fn until_move(&mut self, mut network: impl FnMut(Time, &Probe) -> Option<Duration>) -> Duration {
-        let (start, before) = (self.now, self.moves.len());
+        let start = self.now;
+        let before = self.moves.len();
         while self.moves.len() == before {
             assert!(self.now - start < secs(600), "nothing moved");
             self.run(ms(50), &mut network);

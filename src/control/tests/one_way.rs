@@ -13,8 +13,10 @@ const SLOW_OUT: Ways = [(140.0, 20.0), (25.0, 25.0)];
 const SLOW_BACK: Ways = [(20.0, 420.0), (25.0, 25.0)];
 
 fn toward_peer(policy: Policy) -> Rig {
-    let (mut rig, links) = (Rig::new(2_000, 1), LinkId::all(2).collect());
-    let (targets, methods) = (vec![[198, 18, 1, 1].into()], Method::Auto.sized_ladder(true));
+    let mut rig = Rig::new(2_000, 1);
+    let links = LinkId::all(2).collect();
+    let targets = vec![[198, 18, 1, 1].into()];
+    let methods = Method::Auto.sized_ladder(true);
     rig.controller
         .add_destination(rig.now, Spec { targets, methods, links, policy: Arc::new(policy), is_class: false });
     rig.offer(&[A, B], Some(A));
@@ -84,7 +86,9 @@ fn the_bound_is_on_the_true_one_way_delay_with_synchronised_clocks_and_else_on_h
 #[test]
 fn a_step_of_the_far_clock_moves_nothing() {
     let mut rig = toward_peer(Policy::default());
-    [0.0, 5e3, -3e3, 0.0].into_iter().for_each(|offset| run(&mut rig, 40, CALM, ahead(offset)));
+    for offset in [0.0, 5e3, -3e3, 0.0] {
+        run(&mut rig, 40, CALM, ahead(offset));
+    }
     assert_eq!((rig.moves.len(), clocks(&rig)), (0, Some(Clocks::Synchronised)));
 }
 
@@ -166,7 +170,8 @@ fn it_tells_when_the_penalty_keeps_traffic_off_a_better_path() {
 fn replies_lost_on_the_way_back_are_no_loss_once_the_far_site_gives_receipts() {
     // The receipts come before the timeout, after it, or never.
     for (lag, moves) in [(Some(1), 0), (Some(5), 0), (None, 1)] {
-        let (mut rig, mut random) = (toward_peer(Policy::default()), Random::seed_from_u64(1));
+        let mut rig = toward_peer(Policy::default());
+        let mut random = Random::seed_from_u64(1);
         let mut receipts = VecDeque::from(vec![Vec::new(); lag.unwrap_or(2_000)]);
         for _ in 0..1_200 {
             let mut arrived = Vec::new();
@@ -177,7 +182,9 @@ fn replies_lost_on_the_way_back_are_no_loss_once_the_far_site_gives_receipts() {
                 (is_back && probe.method == TargetMethod::Stamp).then_some((ms(40), Reply { kind, ..answer(probe) }))
             });
             receipts.push_back(arrived);
-            receipts.pop_front().into_iter().flatten().for_each(|id| rig.controller.on_receipt(rig.now, id));
+            for id in receipts.pop_front().into_iter().flatten() {
+                rig.controller.on_receipt(rig.now, id);
+            }
         }
         assert_eq!(rig.moves.len(), moves, "{lag:?}: {:?}", rig.reasons());
         assert_eq!(rig.view(A).loss.lost < 2, moves == 0);

@@ -68,7 +68,8 @@ fn a_new_policy_or_standby_target_keeps_the_windows_and_a_new_target_does_not() 
         let spec =
             Spec { targets, methods: &[TargetMethod::Echo], links: LinkId::all(3).collect(), policy, is_class: false };
         rig.controller.configure_destination(rig.now, FIRST, spec);
-        let (state, sent) = (rig.view(B).state, rig.controller.counters().sent);
+        let state = rig.view(B).state;
+        let sent = rig.controller.counters().sent;
         rig.run(secs(80), steady([80, 30, 90]));
         (state, (rig.controller.counters().sent - sent) / 80, rig.view(C).state)
     };

@@ -62,7 +62,8 @@ fn when_prices_expire_the_rtt_decides_again() {
 
 #[test]
 fn destinations_answer_one_price_at_different_times() {
-    let (mut rig, policy) = (Rig::new(2_000, 1), Arc::new(Policy::default()));
+    let mut rig = Rig::new(2_000, 1);
+    let policy = Arc::new(Policy::default());
     let all = Vec::from_iter((0..100).map(|_| rig.add(&policy, 2, A)));
     rig.run(secs(20), steady([30, 30]));
     for (id, (link, price)) in all.iter().flat_map(|id| [(A, 0.9), (B, 0.1)].map(|quote| (*id, quote))) {

@@ -18,7 +18,8 @@ fn with_probe_in_flight() -> (Rig, Probe, Counters, LossCount) {
             None
         });
     }
-    let (counters, loss) = (rig.controller.counters(), rig.view(A).loss);
+    let counters = rig.controller.counters();
+    let loss = rig.view(A).loss;
     (rig, caught.unwrap(), counters, loss)
 }
 
@@ -41,7 +42,9 @@ fn one_more(before: LossCount, lost: u32) -> LossCount {
 #[test]
 fn a_duplicate_reply_counts_once() {
     let (mut rig, probe, before, loss) = with_probe_in_flight();
-    (0..3).for_each(|_| rig.deliver(answer(&probe)));
+    for _ in 0..3 {
+        rig.deliver(answer(&probe));
+    }
     assert_eq!(rig.controller.counters(), Counters { answered: before.answered + 1, ignored: 2, ..before });
     assert_eq!(rig.view(A).loss, one_more(loss, 0));
 }
@@ -51,7 +54,9 @@ fn a_late_reply_turns_its_loss_into_one_slow_sample() {
     let (mut rig, probe, before, loss) = with_probe_in_flight();
     rig.skip(ms(200));
     assert_eq!(rig.view(A).loss, one_more(loss, 1));
-    (0..2).for_each(|_| rig.deliver(answer(&probe)));
+    for _ in 0..2 {
+        rig.deliver(answer(&probe));
+    }
     assert_eq!(rig.view(A).loss, one_more(loss, 0));
     assert_eq!(rig.controller.counters(), Counters { answered: before.answered + 1, late: 1, ignored: 1, ..before });
 }
@@ -79,7 +84,9 @@ fn a_reply_from_the_wrong_host_or_of_the_wrong_kind_is_ignored() {
 #[test]
 fn an_icmp_error_is_one_loss_and_no_rtt() {
     let (mut rig, probe, _, loss) = with_probe_in_flight();
-    (0..2).for_each(|_| rig.deliver(Reply { kind: ReplyKind::Undeliverable, ..answer(&probe) }));
+    for _ in 0..2 {
+        rig.deliver(Reply { kind: ReplyKind::Undeliverable, ..answer(&probe) });
+    }
     rig.skip(ms(200));
     assert_eq!(rig.view(A).loss, one_more(loss, 1));
 }
@@ -146,7 +153,8 @@ fn host(number: u8) -> IpAddr {
 }
 
 fn with_targets(count: u8, seed: u64) -> Rig {
-    let (mut rig, links) = (Rig::new(2_000, seed), LinkId::all(2).collect());
+    let mut rig = Rig::new(2_000, seed);
+    let links = LinkId::all(2).collect();
     let spec = Spec {
         is_class: false,
         targets: (1..=count).map(host).collect(),
@@ -223,7 +231,9 @@ fn a_target_that_answers_nowhere_is_unknown_not_lossy() {
 #[test]
 fn no_second_holds_more_probes_than_the_cap_even_in_a_mass_failure() {
     let mut rig = Rig::new(50, 1);
-    (0..60).for_each(|_| _ = rig.add(&Arc::default(), 2, A));
+    for _ in 0..60 {
+        rig.add(&Arc::default(), 2, A);
+    }
     let mut sent = Vec::new();
     for rtts in [[30, 40], [DEAD, 40]] {
         rig.run(secs(60), |now, probe| {
@@ -240,7 +250,9 @@ fn no_second_holds_more_probes_than_the_cap_even_in_a_mass_failure() {
 fn a_short_cap_goes_first_to_important_and_to_busy_destinations() {
     let mut rig = Rig::new(20, 1);
     rig.add(&Arc::new(Policy { importance: 10.0, ..Policy::default() }), 2, A);
-    (1..50).for_each(|_| _ = rig.add(&Arc::default(), 2, A));
+    for _ in 1..50 {
+        rig.add(&Arc::default(), 2, A);
+    }
     rig.controller.set_rate(DestinationId(1), BitRate(8e6));
     rig.run(secs(100), steady([30, 30]));
     let mut sent = [0_u32; 50];

@@ -83,7 +83,8 @@ fn loss_counts_in_the_ranking_without_any_bound() {
 fn one_lost_probe_in_a_small_window_moves_nothing() {
     for (_, switch) in Switch::WORDS {
         let policy = Policy { window: 4, min_samples: 2, loss_window: 4, max_loss: Share(0.0), ..Policy::new(*switch) };
-        let (mut rig, mut sent) = (rig(policy, 2, 1), 0);
+        let mut rig = rig(policy, 2, 1);
+        let mut sent = 0;
         rig.run(secs(60), |_, probe| {
             sent += u32::from(probe.link == A);
             (probe.link == B || sent != 10).then_some(ms(30))
@@ -226,7 +227,8 @@ proptest! {
     ) {
         let policy = Policy { switch: switch.1, ..ranked(rank.1, &[Metric::Rtt, Metric::Loss, Metric::Mos]) };
         let candidate = |(link, (rtt, lost, jitter)): (LinkId, &(u32, u32, u32))| {
-            let (rtt, jitter) = (Millis(f64::from(rtt * 90)), Millis(f64::from(jitter * 20)));
+            let rtt = Millis(f64::from(rtt * 90));
+let jitter = Millis(f64::from(jitter * 20));
             let quality = Quality { rtt, lift: Millis(0.0), jitter, scatter: Millis(3.0), samples: 16, losses: (1 << (lost * 10)) - 1, forward: None, one_way: None, loss: LossCount { lost: lost * 10, probes: 100 } };
             Candidate { link, quality, memory: PolicyMemory::default(), spare: None, price: Default::default() }
         };

@@ -103,7 +103,8 @@ fn link_beyond_help_does_not_keep_another_overloaded() {
 #[test]
 fn demand_too_large_for_any_link_does_not_bounce() {
     for objective in OBJECTIVES {
-        let (mut balancer, mut demands) = (Balancer::new(Load { objective, ..Load::default() }), on(0, &[105.0]));
+        let mut balancer = Balancer::new(Load { objective, ..Load::default() });
+        let mut demands = on(0, &[105.0]);
         for backgrounds in [[9.0, 5.0], [5.0, 9.0]].repeat(3) {
             assert_eq!(balancer.run(Time::ZERO, &links(&backgrounds), &mut demands).primaries, [0; 0], "{objective}");
         }
@@ -114,7 +115,9 @@ fn demand_too_large_for_any_link_does_not_bounce() {
 fn spreads_backups_that_would_overload_one_link_within_the_limit() {
     let worst = |max_backup_moves| {
         let mut demands = on(0, &[15.0; 4]);
-        demands.iter_mut().for_each(|demand| demand.backup = Some(LinkId(1)));
+        for demand in &mut demands {
+            demand.backup = Some(LinkId(1));
+        }
         let changes = once(Load { max_backup_moves, ..Load::default() }, &links(&[0.0, 40.0, 40.0]), &mut demands);
         assert_eq!((changes.before.worst, changes.primaries.len()), (Share(1.0), 0));
         changes.after.worst
@@ -125,7 +128,8 @@ fn spreads_backups_that_would_overload_one_link_within_the_limit() {
 #[test]
 fn failed_link_is_left_for_the_planned_backups_and_refilled_on_return() {
     let mut balancer = Balancer::new(Load { max_moves: 1, ..Load::default() });
-    let (mut links, mut demands) = (links(&[0.0; 3]), on(0, &[10.0; 6]));
+    let mut links = links(&[0.0; 3]);
+    let mut demands = on(0, &[10.0; 6]);
     balancer.run(Time::ZERO, &links, &mut demands);
     let planned: Vec<_> = demands.iter().map(|demand| demand.backup.unwrap()).collect();
 
@@ -214,7 +218,8 @@ proptest! {
 
     #[test]
     fn slight_noise_does_not_keep_traffic_moving((settings, links, base) in site(), seed: u64) {
-        let (mut random, mut balancer) = (Random::seed_from_u64(seed), Balancer::new(settings));
+        let mut random = Random::seed_from_u64(seed);
+let mut balancer = Balancer::new(settings);
         let mut demands = base.clone();
         let mut visited: Vec<Vec<LinkId>> = Vec::new();
         for _ in 0..60 {

@@ -24,7 +24,9 @@ fn after(intervals: u32) -> Timestamp {
 /// Has seen one interval at each rate, from the start of April.
 fn meter(rates: impl IntoIterator<Item = f64>) -> Meter {
     let mut meter = Meter::new(1);
-    (1..).zip(rates).for_each(|(count, rate)| meter.record(after(count), INTERVAL, BitRate(rate)));
+    for (count, rate) in (1..).zip(rates) {
+        meter.record(after(count), INTERVAL, BitRate(rate));
+    }
     meter
 }
 
@@ -143,21 +145,25 @@ fn flat_rate_link_is_filled_before_any_burst_and_a_dead_one_offers_nothing() {
 
 #[test]
 fn as_few_links_burst_as_the_load_needs() {
-    let (used, fresh) = (meter([200.0, 0.0]), meter([0.0; 2]));
+    let used = meter([200.0, 0.0]);
+    let fresh = meter([0.0; 2]);
     assert_eq!(plan(after(2), [&used, &fresh, &fresh], [98.0; 3]), [100.0, 100.0, 400.0]);
     assert_eq!(plan(after(2), [&fresh; 3], [300.0, 150.0, 200.0]), [400.0, 100.0, 400.0]);
 }
 
 #[test]
 fn burst_stays_on_the_link_whose_interval_is_spent() {
-    let (mut spent, fresh, wall) = (Meter::new(1), Meter::new(1), after(0) + INTERVAL / 2);
+    let mut spent = Meter::new(1);
+    let fresh = Meter::new(1);
+    let wall = after(0) + INTERVAL / 2;
     spent.record(wall, INTERVAL / 2, BitRate(300.0));
     assert_eq!(plan(wall, [&fresh, &fresh, &spent], [110.0, 95.0, 95.0]), [100.0, 100.0, 400.0]);
 }
 
 #[test]
 fn cheapest_link_bursts_last_and_no_higher_than_needed() {
-    let (exhausted, fresh) = (meter([300.0; 425]), meter([0.0; 425]));
+    let exhausted = meter([300.0; 425]);
+    let fresh = meter([0.0; 425]);
     assert_eq!(plan(after(425), [&fresh; 3], [98.0; 3]), [400.0, 100.0, 100.0]);
     assert_eq!(plan(after(425), [&exhausted, &fresh, &exhausted], [190.0, 95.0, 95.0]), [100.0, 200.0, 100.0]);
 }
@@ -179,7 +185,8 @@ fn without_free_intervals_the_cheapest_link_takes_just_the_overflow() {
 
 #[test]
 fn rate_that_is_billed_anyway_is_used_until_the_month_ends() {
-    let (billed, fresh) = (meter([250.0; 433]), Meter::new(1));
+    let billed = meter([250.0; 433]);
+    let fresh = Meter::new(1);
     assert_eq!(plan(after(433), [&billed, &fresh, &fresh], [50.0; 3]), [250.0, 100.0, 100.0]);
     assert_eq!(plan(after(8_640), [&billed, &fresh, &fresh], [50.0; 3]), [100.0; 3]);
 }

@@ -7,7 +7,8 @@ use crate::units::Share;
 
 /// Ten destinations of 10 Mbit/s, all on `A`, over links of these capacities in Mbit/s.
 fn loaded(capacities: &[f64], policy: Policy) -> Rig {
-    let (mut rig, policy) = (Rig::new(2_000, 1), Arc::new(policy));
+    let mut rig = Rig::new(2_000, 1);
+    let policy = Arc::new(policy);
     for _ in 0..10 {
         let id = rig.add(&policy, capacities.len(), A);
         rig.controller.set_rate(id, BitRate(10e6));
