@@ -41,7 +41,7 @@ mod units;
 pub mod internals {
     pub use crate::config::{Load, Objective};
     pub use crate::control::Random;
-    pub use crate::control::load::{Balancer, Demand, LinkLoad, Utilization};
+    pub use crate::control::balance::{Balancer, Demand, LinkLoad, Utilization};
     pub use crate::plan::offers::internals as offers;
     pub use crate::traffic::flows::{Collector, Counters, Flow};
     pub use crate::units::{BitRate, LinkId, Share, Time};

@@ -10,11 +10,11 @@
 //!
 //! Debug events carry the fields `destination` and `link`, as numbers, for the driver to name.
 
+pub mod balance;
 mod budget;
 mod decide;
 mod destination;
 mod failure;
-pub mod load;
 mod measure;
 mod messages;
 mod paths;
@@ -32,14 +32,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use balance::{Balancer, LinkHeadroom};
 pub use decide::bounds::violation;
 pub use decide::damping::Delay;
 pub use decide::price::Quote;
 pub use decide::reason::{Move, Reason};
 use destination::PreparedProbe;
-pub use destination::{Destination, Offer, Spec, Standing};
+pub use destination::{Destination, Eligibility, Offer, Spec};
 use failure::LinkOutageWatch;
-use load::{Balancer, LinkHeadroom};
 pub use measure::lpema::LpEma;
 pub use measure::one_way::{Clocks, Stamps};
 pub use measure::sent_probes::ProbeId;
@@ -459,7 +459,7 @@ impl Controller {
         self.shared.links.drained
     }
 
-    pub fn room(&self) -> &LinkHeadroom {
+    pub fn headroom(&self) -> &LinkHeadroom {
         &self.shared.links.headroom
     }
 
@@ -467,8 +467,8 @@ impl Controller {
         self.tracker.counters()
     }
 
-    pub fn standing(&self, now: Time, id: DestinationId, link: LinkId) -> Standing {
-        self.destination(id).options(&self.shared.links).standing(link, now)
+    pub fn eligibility(&self, now: Time, id: DestinationId, link: LinkId) -> Eligibility {
+        self.destination(id).options(&self.shared.links).eligibility(link, now)
     }
 
     /// The cost of the path by `link`, and of every other offered one.

@@ -13,8 +13,8 @@
 //! [`Controller::collect_balance`]: super::Controller::collect_balance
 //! [`Controller::apply_balance`]: super::Controller::apply_balance
 
+use super::balance::{Balancer, Demand, LinkLoad};
 use super::destination::Destination;
-use super::load::{Balancer, Demand, LinkLoad};
 use super::shared::Links;
 use crate::units::{BitRate, DestinationId, LinkId, LinkSet, Time};
 

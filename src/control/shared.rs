@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
+use super::balance::LinkHeadroom;
 use super::budget::ProbeBudget;
-use super::load::LinkHeadroom;
 use super::scheduler::Scheduler;
 use super::{Random, Sample};
 use crate::config::Policy;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::config::{Link, LoadSource};
-use crate::control::load::{Contract, Meter, ceilings};
+use crate::control::balance::{Contract, Meter, ceilings};
 use crate::report::status::LinkLoad;
 use crate::steer::Engine;
 use crate::traffic::Traffic;

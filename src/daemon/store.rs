@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
 use crate::aside;
-use crate::control::load::Meter;
+use crate::control::balance::Meter;
 
 const VERSION: u32 = 1;
 const MAX_BYTES: u64 = 64 << 20;

@@ -224,7 +224,9 @@ fn remedy(obstacle: &str, prefix: IpNet) -> String {
         "no-add-path" => sessions::ADD_PATH_FIX,
         "loading" => "wait for the router",
         "no-route" | "covering-route-only" => "list the prefix as the providers announce it, or set bgp.more-specifics",
-        "operator-policy" => "if that is not meant, remove the route, lower the path's LOCAL_PREF or raise bgp.local-pref",
+        "operator-policy" => {
+            "if that is not meant, remove the route, lower the path's LOCAL_PREF or raise bgp.local-pref"
+        }
         "foreign-exit" => "if that next hop is a provider's, make it a link's `gateway`",
         "own-prefix" | "routed-elsewhere" => "if its traffic is not meant to leave by a link, remove the destination",
         "policy-routing" => "if its traffic is not meant to follow that rule or route, see `ip rule` and `ip route`",

@@ -83,7 +83,7 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn of(engine: &Engine, covers: Duration) -> Self {
         let (config, carrier) = (&engine.config, engine.controller.carrier());
-        let (room, mut columns, mut links) = (engine.controller.room(), [0; LinkId::LIMIT], Vec::new());
+        let (room, mut columns, mut links) = (engine.controller.headroom(), [0; LinkId::LIMIT], Vec::new());
         let up = engine.links_up();
         for (id, link) in config.live_links() {
             columns[id.index()] = links.len();

@@ -48,7 +48,7 @@ pub fn of(engine: &Engine, prefix: IpNet, rate: BitRate) -> Result<Admission, St
     let in_use = destination.wanted().or(entry.plain());
     let room = |link| {
         controller
-            .room()
+            .headroom()
             .spare(link)
             .map(|spare| BitRate(spare.0 - if in_use == Some(link) { 0.0 } else { destination.rate().0 }))
     };

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::status;
 use super::table::{Table, or_dash};
 use crate::config::{Mode, Switch};
-use crate::control::{Delay, Standing};
+use crate::control::{Delay, Eligibility};
 use crate::steer::Engine;
 use crate::units::{DestinationId, LinkId, Millis, Price, Share, Time};
 
@@ -86,18 +86,18 @@ fn reasoning(engine: &Engine, id: DestinationId, now: Time) -> Reasoning {
 fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdict {
     let destination = engine.controller.destination(id);
     let policy = destination.policy();
-    let standing = engine.controller.standing(now, id, link);
-    let (verdict, detail) = match standing {
-        Standing::NoRoute if let Some(hold) = engine.hold_of(id, link) => {
+    let eligibility = engine.controller.eligibility(now, id, link);
+    let (verdict, detail) = match eligibility {
+        Eligibility::NoRoute if let Some(hold) = engine.hold_of(id, link) => {
             ("held-down", format!("its last move was undone; it is tried again in {}", span(hold.until - now)))
         }
-        Standing::NoRoute if let Some(mark) = engine.entry(engine.whole_of(id)).unusable(link) => {
+        Eligibility::NoRoute if let Some(mark) = engine.entry(engine.whole_of(id)).unusable(link) => {
             ("unusable", mark.to_string())
         }
-        Standing::Active if policy.switch == Switch::ChooseBest => {
+        Eligibility::Active if policy.switch == Switch::ChooseBest => {
             ("chosen", "it stays unless it dies or another is clearly better".to_owned())
         }
-        Standing::Active => {
+        Eligibility::Active => {
             let jitter = policy.max_jitter.map(|bound| format!(", {} jitter", Millis::from(bound))).unwrap_or_default();
             let one_way =
                 policy.max_one_way_delay.map(|bound| format!(", {} one way", Millis::from(bound))).unwrap_or_default();
@@ -110,43 +110,51 @@ fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdi
                 ),
             )
         }
-        Standing::NoRoute => ("not-offered", "the link must offer a route that can be steered to".to_owned()),
-        Standing::Down => {
+        Eligibility::NoRoute => ("not-offered", "the link must offer a route that can be steered to".to_owned()),
+        Eligibility::Down => {
             ("down", format!("it must answer again, and stay up for at least {}", span(policy.recovery_time)))
         }
-        Standing::PinnedElsewhere => ("pinned-elsewhere", "`routepilot unpin`, or the pinned path must die".to_owned()),
-        Standing::Drained => ("drained", "`routepilot undrain`, or every other path must die".to_owned()),
-        Standing::BackupOnly => ("backup-only", "every other path must die".to_owned()),
-        Standing::Probation { until } => {
+        Eligibility::PinnedElsewhere => {
+            ("pinned-elsewhere", "`routepilot unpin`, or the pinned path must die".to_owned())
+        }
+        Eligibility::Drained => ("drained", "`routepilot undrain`, or every other path must die".to_owned()),
+        Eligibility::BackupOnly => ("backup-only", "every other path must die".to_owned()),
+        Eligibility::Probation { until } => {
             ("probation", format!("it failed lately, and must stay up for another {}", span(until - now)))
         }
-        Standing::NoReturn => ("no-return", format!("traffic left it less than {} ago", span(policy.no_return_time))),
-        Standing::NoRoom { utilization } => ("no-room", format!("it would be {utilization} full; its load must fall")),
-        Standing::Unmeasured => {
+        Eligibility::NoReturn => {
+            ("no-return", format!("traffic left it less than {} ago", span(policy.no_return_time)))
+        }
+        Eligibility::NoRoom { utilization } => {
+            ("no-room", format!("it would be {utilization} full; its load must fall"))
+        }
+        Eligibility::Unmeasured => {
             ("unmeasured", format!("it needs {} samples of a target that answers", policy.min_samples))
         }
-        Standing::Suspect => ("suspect", "its latest probe was lost; it must answer again".to_owned()),
-        Standing::Infeasible(violation) => ("infeasible", violation.to_string()),
-        Standing::Incomparable => ("incomparable", "the path in use must be measured first".to_owned()),
-        Standing::GoodEnough => ("not-needed", "the path in use must break a bound".to_owned()),
-        Standing::NotClearlyBetter { needed: Some(rtt) } => {
+        Eligibility::Suspect => ("suspect", "its latest probe was lost; it must answer again".to_owned()),
+        Eligibility::Infeasible(violation) => ("infeasible", violation.to_string()),
+        Eligibility::Incomparable => ("incomparable", "the path in use must be measured first".to_owned()),
+        Eligibility::GoodEnough => ("not-needed", "the path in use must break a bound".to_owned()),
+        Eligibility::NotClearlyBetter { needed: Some(rtt) } => {
             ("not-clearly-better", format!("its RTT must fall below {rtt}, or the path in use worsen as much"))
         }
-        Standing::NotClearlyBetter { needed: None } => (
+        Eligibility::NotClearlyBetter { needed: None } => (
             "not-clearly-better",
             "no RTT would do: its other figures must improve, or the path in use worsen".to_owned(),
         ),
-        Standing::Accumulating(progress) => ("accumulating", format!("its sum stands at {progress} of the threshold")),
-        Standing::Delayed(Delay::Hold { until }) => {
+        Eligibility::Accumulating(progress) => {
+            ("accumulating", format!("its sum stands at {progress} of the threshold"))
+        }
+        Eligibility::Delayed(Delay::Hold { until }) => {
             ("held", format!("it is better, and the hold time ends in {}", span(until - now)))
         }
-        Standing::Delayed(Delay::Contention { until }) => {
+        Eligibility::Delayed(Delay::Contention { until }) => {
             ("contending", format!("it is better, and is checked again in {}", span(until - now)))
         }
-        Standing::Delayed(Delay::Penalty { moves }) => {
+        Eligibility::Delayed(Delay::Penalty { moves }) => {
             ("damped", format!("it is better, but the penalty of {moves:.1} must decay below {}", policy.penalty_limit))
         }
-        Standing::Outranked => {
+        Eligibility::Outranked => {
             ("pending", "it is better; traffic moves once every other path has been measured".to_owned())
         }
     };

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use super::Observation;
 use crate::config::Load;
 use crate::control::Random;
-use crate::control::load::{Balancer, Demand, LinkLoad, Utilization};
+use crate::control::balance::{Balancer, Demand, LinkLoad, Utilization};
 use crate::input::document::{Parsed, Value};
 use crate::units::{BitRate, LinkId, LinkSet, Share, Time};
 

@@ -10,7 +10,7 @@ use super::Observation;
 use super::balance::traffic_shares;
 use crate::config::Load;
 use crate::control::Random;
-use crate::control::load::{Balancer, Contract, Demand, LinkLoad, Meter, ceilings};
+use crate::control::balance::{Balancer, Contract, Demand, LinkLoad, Meter, ceilings};
 use crate::input::document::{Parsed, Value};
 use crate::units::{BitRate, LinkId, Share, Time};
 

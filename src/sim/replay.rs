@@ -143,7 +143,7 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
             self.controller.observe(time, id, link, series.latest[link.index()]);
         }
         if known != links.clone().collect() {
-            self.controller.set_offer(time, id, Offer { links: links.collect(), plain: Some(FIRST) });
+            self.controller.set_offer(time, id, Offer { links: links.collect(), bgp_best: Some(FIRST) });
         }
         self.controller.advance(time);
         while let Some(moved) = self.controller.next_move() {

@@ -25,13 +25,13 @@ impl Rig {
         Self { controller, now: Time::ZERO, moves: Vec::new(), replies: BTreeMap::new() }
     }
 
-    /// A destination with one target, which all `links` offer and BGP reaches by `plain`.
-    pub fn add(&mut self, policy: &Arc<Policy>, links: usize, plain: LinkId) -> DestinationId {
+    /// A destination with one target, which all `links` offer and BGP reaches by `bgp_best`.
+    pub fn add(&mut self, policy: &Arc<Policy>, links: usize, bgp_best: LinkId) -> DestinationId {
         let links = LinkId::all(links).collect();
         let targets = vec![Ipv4Addr::new(198, 18, 0, 1).into()];
         let spec = Spec { targets, methods: &[TargetMethod::Echo], links, policy: Arc::clone(policy), is_class: false };
         let id = self.controller.add_destination(self.now, spec);
-        self.controller.set_offer(self.now, id, Offer { links, plain: Some(plain) });
+        self.controller.set_offer(self.now, id, Offer { links, bgp_best: Some(bgp_best) });
         id
     }
 

@@ -207,7 +207,7 @@ impl Assessment {
     }
 
     pub fn offer(&self) -> Offer {
-        Offer { links: self.choices.iter().map(|(link, _)| *link).collect(), plain: self.plain }
+        Offer { links: self.choices.iter().map(|(link, _)| *link).collect(), bgp_best: self.plain }
     }
 
     pub fn path(&self, link: LinkId) -> Option<&Arc<Attributes>> {

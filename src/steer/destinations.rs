@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::{Assessment, Engine, Entry, Obstacle, Origin, classes};
 use crate::config::{Class, Config, Destination, Policy};
 use crate::control::Spec;
-use crate::control::load::Balancer;
+use crate::control::balance::Balancer;
 use crate::units::{DestinationId, Family, LinkId, LinkSet, Time};
 
 /// Checks take at most one part in this many of the probe cap, so that the checks of one mass

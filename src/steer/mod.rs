@@ -39,7 +39,7 @@ use verify::reachability::Reachability;
 use crate::bgp::session::{Event, State};
 use crate::bgp::wire::{self, Capabilities, Update};
 use crate::config::{Class, Config, Peer};
-use crate::control::load::Balancer;
+use crate::control::balance::Balancer;
 use crate::control::rate::RateCap;
 use crate::control::{Controller, Move, Offer, PathState, Random, Reason};
 use crate::peer::Level;
@@ -391,7 +391,7 @@ impl Engine {
         let offer = entry.assessment.offer();
         for part in entry.with_classes(id) {
             // Traffic can always stay where BGP puts it.
-            let held = self.holds.links(part).without(offer.plain.into_iter().collect());
+            let held = self.holds.links(part).without(offer.bgp_best.into_iter().collect());
             self.controller.set_offer(now, part, Offer { links: offer.links.without(held), ..offer });
         }
     }

@@ -3,10 +3,10 @@
 use super::options::LinkOptions;
 use super::quotes::Quotes;
 use crate::config::Switch;
+use crate::control::balance::LinkHeadroom;
 use crate::control::decide::damping::Damping;
 use crate::control::decide::reason::{Move, Reason};
 use crate::control::failure::Verdict;
-use crate::control::load::LinkHeadroom;
 use crate::control::paths::Paths;
 use crate::control::shared::Context;
 use crate::units::{BitRate, LinkId, LinkSet};
@@ -17,7 +17,7 @@ pub struct Offer {
     /// Where the traffic can be steered.
     pub links: LinkSet,
     /// Where it goes without an override. `None`: the attributes leave a tie.
-    pub plain: Option<LinkId>,
+    pub bgp_best: Option<LinkId>,
 }
 
 #[derive(Debug, Default)]
@@ -100,7 +100,7 @@ impl LinkChoice {
         let withdrawn = self.active.filter(|link| !offered.contains(*link));
         if let Some(link) = withdrawn {
             self.leave_withdrawn(link, paths, cx);
-        } else if was_following_bgp && self.active != offer.plain {
+        } else if was_following_bgp && self.active != offer.bgp_best {
             self.follow_bgp(paths);
         }
         withdrawn
@@ -110,7 +110,7 @@ impl LinkChoice {
         let Some(active) = self.active else { return true };
         // Holding a pin against BGP is steering like any other, so it takes a measured path.
         let is_held = self.is_on_pinned_link() && paths.links().contains(active) && paths.quality(active).is_some();
-        self.offer.plain == Some(active) && !is_held
+        self.offer.bgp_best == Some(active) && !is_held
     }
 
     fn leave_withdrawn(&mut self, withdrawn: LinkId, paths: &mut Paths, cx: &mut Context<'_>) {
@@ -185,7 +185,7 @@ impl LinkChoice {
     }
 
     fn follow_bgp(&mut self, paths: &mut Paths) {
-        let bgp_best = self.offer.plain.filter(|link| self.offer.links.contains(*link));
+        let bgp_best = self.offer.bgp_best.filter(|link| self.offer.links.contains(*link));
         self.set_active(bgp_best, paths);
         self.damping.release_hold();
     }

@@ -20,8 +20,8 @@ use std::time::Duration;
 
 use choice::LinkChoice;
 pub use choice::Offer;
+pub use options::Eligibility;
 use options::LinkOptions;
-pub use options::Standing;
 use probe_schedule::ProbeSchedule;
 use target_selection::TargetSelection;
 use tracing::debug;

@@ -3,12 +3,12 @@
 
 use super::choice::LinkChoice;
 use crate::config::{Policy, Rank, Switch};
+use crate::control::balance::Demand;
 use crate::control::decide::bounds::{Violation, violation};
 use crate::control::decide::damping::Delay;
 use crate::control::decide::rank::PerPath;
 use crate::control::decide::reason::Reason;
 use crate::control::decide::switch::{Candidate, Comparison};
-use crate::control::load::Demand;
 use crate::control::measure::window::Quality;
 use crate::control::paths::Paths;
 use crate::control::shared::Links;
@@ -19,7 +19,7 @@ const UTILIZATION_STEPS: f64 = 1e6;
 
 /// The first thing that keeps traffic from moving to a path by choice.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum Eligibility {
     Active,
     NoRoute,
     Down,
@@ -92,22 +92,22 @@ impl<'a> LinkOptions<'a> {
     }
 
     /// What rules `link` out whatever its figures, and whatever its load.
-    fn obstacle(&self, link: LinkId, now: Time) -> Option<Standing> {
+    fn obstacle(&self, link: LinkId, now: Time) -> Option<Eligibility> {
         let probation = &self.paths[link].probation;
         if !self.choice.offered().contains(link) {
-            Some(Standing::NoRoute)
+            Some(Eligibility::NoRoute)
         } else if self.is_down(link) {
-            Some(Standing::Down)
+            Some(Eligibility::Down)
         } else if self.choice.is_on_pinned_link() {
-            Some(Standing::PinnedElsewhere)
+            Some(Eligibility::PinnedElsewhere)
         } else if self.links.drained.contains(link) {
-            Some(Standing::Drained)
+            Some(Eligibility::Drained)
         } else if self.links.backup_only.contains(link) {
-            Some(Standing::BackupOnly)
+            Some(Eligibility::BackupOnly)
         } else if !probation.is_over(now) {
-            Some(Standing::Probation { until: probation.until() })
+            Some(Eligibility::Probation { until: probation.until() })
         } else if !self.choice.damping().allows_return_to(link, now, self.policy) {
-            Some(Standing::NoReturn)
+            Some(Eligibility::NoReturn)
         } else {
             None
         }
@@ -249,41 +249,43 @@ impl<'a> LinkOptions<'a> {
         (cost(link), offered.iter().filter(|other| *other != link).map(cost).collect())
     }
 
-    pub fn standing(&self, link: LinkId, now: Time) -> Standing {
+    pub fn eligibility(&self, link: LinkId, now: Time) -> Eligibility {
         let policy = self.policy;
         if self.choice.wanted() == Some(link) {
-            return Standing::Active;
+            return Eligibility::Active;
         }
         if let Some(obstacle) = self.obstacle(link, now) {
             return obstacle;
         }
         if !self.has_room_on(link) {
-            return Standing::NoRoom { utilization: self.links.headroom.utilization(link, self.choice.rate()) };
+            return Eligibility::NoRoom { utilization: self.links.headroom.utilization(link, self.choice.rate()) };
         }
-        let Some(quality) = self.paths.quality(link) else { return Standing::Unmeasured };
+        let Some(quality) = self.paths.quality(link) else { return Eligibility::Unmeasured };
         if self.paths.liveness(link).is_silent() {
-            return Standing::Suspect;
+            return Eligibility::Suspect;
         }
         let pair = self.candidates(self.choice.wanted().into_iter().chain([link]));
-        let [active, _] = pair[..] else { return Standing::Incomparable };
+        let [active, _] = pair[..] else { return Eligibility::Incomparable };
         let comparison = Comparison::new(&pair, policy);
         if comparison.proposal(0).is_some() {
-            return self.choice.damping().delay(now, policy).map_or(Standing::Outranked, Standing::Delayed);
+            return self.choice.damping().delay(now, policy).map_or(Eligibility::Outranked, Eligibility::Delayed);
         }
         match (violation(&quality, policy), violation(&active.quality, policy), policy.switch) {
-            (Some(broken), None, switch) if switch != Switch::ChooseBest => Standing::Infeasible(broken),
-            (_, None, Switch::ChooseGood) => Standing::GoodEnough,
-            (.., Switch::Cumulative) => Standing::Accumulating(Share(self.paths[link].memory.cusum.progress())),
+            (Some(broken), None, switch) if switch != Switch::ChooseBest => Eligibility::Infeasible(broken),
+            (_, None, Switch::ChooseGood) => Eligibility::GoodEnough,
+            (.., Switch::Cumulative) => Eligibility::Accumulating(Share(self.paths[link].memory.cusum.progress())),
             _ => {
                 let way_back = quality.one_way.map_or(0.0, |_| quality.rtt.0 - quality.judged().rtt.0);
-                Standing::NotClearlyBetter { needed: comparison.rtt_needed(1, 0).map(|rtt| Millis(rtt.0 + way_back)) }
+                Eligibility::NotClearlyBetter {
+                    needed: comparison.rtt_needed(1, 0).map(|rtt| Millis(rtt.0 + way_back)),
+                }
             }
         }
     }
 
     /// Whether the penalty for recent moves keeps traffic off a better path.
     pub fn is_damped(&self, now: Time) -> bool {
-        let is_penalised = |link| matches!(self.standing(link, now), Standing::Delayed(Delay::Penalty { .. }));
+        let is_penalised = |link| matches!(self.eligibility(link, now), Eligibility::Delayed(Delay::Penalty { .. }));
         self.paths.links().iter().any(is_penalised)
     }
 

@@ -67,8 +67,8 @@ impl Rig {
         self.moves.iter().map(|moved| moved.reason.code()).collect()
     }
 
-    fn offer(&mut self, links: &[LinkId], plain: Option<LinkId>) {
-        self.controller.set_offer(self.now, FIRST, Offer { links: links.iter().copied().collect(), plain });
+    fn offer(&mut self, links: &[LinkId], bgp_best: Option<LinkId>) {
+        self.controller.set_offer(self.now, FIRST, Offer { links: links.iter().copied().collect(), bgp_best });
         self.run(Duration::ZERO, |_, _| None);
     }
 

@@ -92,7 +92,7 @@ fn a_removed_destination_is_probed_no_more_and_leaves_nothing_to_its_successor()
 #[test]
 fn the_rtt_said_to_be_needed_is_the_one_that_moves_the_traffic() {
     let rig = measured([50, 45]);
-    let Standing::NotClearlyBetter { needed: Some(needed) } = rig.controller.standing(rig.now, FIRST, B) else {
+    let Eligibility::NotClearlyBetter { needed: Some(needed) } = rig.controller.eligibility(rig.now, FIRST, B) else {
         panic!()
     };
     assert!((needed.0 - 40.0).abs() < 0.01);
@@ -101,21 +101,21 @@ fn the_rtt_said_to_be_needed_is_the_one_that_moves_the_traffic() {
 
 #[test]
 fn each_path_is_told_what_keeps_traffic_from_it() {
-    let standing = |rig: &Rig, link| rig.controller.standing(rig.now, FIRST, link);
+    let eligibility = |rig: &Rig, link| rig.controller.eligibility(rig.now, FIRST, link);
     let mut rig = measured([30, 400, DEAD]);
     assert!(matches!(
-        [A, B, C].map(|link| standing(&rig, link)),
-        [Standing::Active, Standing::Infeasible(_), Standing::Down]
+        [A, B, C].map(|link| eligibility(&rig, link)),
+        [Eligibility::Active, Eligibility::Infeasible(_), Eligibility::Down]
     ));
     rig.run(secs(10), steady([30, 400, 5]));
-    assert!(matches!(standing(&rig, C), Standing::Probation { .. }));
+    assert!(matches!(eligibility(&rig, C), Eligibility::Probation { .. }));
     rig.until_move(steady([30, 400, 5]));
     rig.run(secs(15), steady([30, 400, 60]));
-    assert!(matches!(standing(&rig, A), Standing::Delayed(Delay::Hold { .. })));
+    assert!(matches!(eligibility(&rig, A), Eligibility::Delayed(Delay::Hold { .. })));
 
     let mut rig = super::rig(Policy::new(Switch::ChooseGood), 2, 1);
     rig.run(secs(60), steady([80, 30]));
-    assert_eq!(standing(&rig, B), Standing::GoodEnough);
+    assert_eq!(eligibility(&rig, B), Eligibility::GoodEnough);
 }
 
 #[test]

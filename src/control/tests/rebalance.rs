@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::config::{Criterion, Load, Metric, Rank};
-use crate::control::load::Balancer;
+use crate::control::balance::Balancer;
 use crate::units::Share;
 
 /// Ten destinations of 10 Mbit/s, all on `A`, over links of these capacities in Mbit/s.
@@ -21,7 +21,7 @@ fn loaded(capacities: &[f64], policy: Policy) -> Rig {
 
 impl Rig {
     fn spread<const N: usize>(&self) -> [u32; N] {
-        std::array::from_fn(|link| (self.controller.room().load(LinkId(link as u8)).0 / 10e6) as u32)
+        std::array::from_fn(|link| (self.controller.headroom().load(LinkId(link as u8)).0 / 10e6) as u32)
     }
 
     /// An hour, with the balancer on a schedule as well, which is when it is most eager.
@@ -137,7 +137,7 @@ fn a_plan_passes_over_a_destination_that_has_changed_meanwhile() {
     let changes: [fn(&mut Rig, DestinationId); 4] = [
         |rig, id| rig.controller.remove_destination(rig.now, id),
         |rig, id| rig.controller.set_pin(id, Some(A)),
-        |rig, id| rig.controller.set_offer(rig.now, id, Offer { links: [B].into_iter().collect(), plain: Some(B) }),
+        |rig, id| rig.controller.set_offer(rig.now, id, Offer { links: [B].into_iter().collect(), bgp_best: Some(B) }),
         |rig, id| {
             rig.controller.remove_destination(rig.now, id);
             assert_eq!(rig.add(&Arc::default(), 2, A), id);

@@ -2,7 +2,7 @@
 
 use super::graph::{Edge, Graph, Rate};
 use super::{Progress, residual};
-use crate::control::load::objective::Curve;
+use crate::control::balance::objective::Curve;
 use crate::input::values::keywords;
 
 /// The parameters of Balon's simulations (4.4).

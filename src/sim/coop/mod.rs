@@ -236,7 +236,7 @@ fn controller(world: &World, policy: &Arc<Policy>, seed: u64) -> Controller {
     for demand in &world.demands {
         let spec = Spec { targets: Vec::new(), methods: &[], links, policy: Arc::clone(policy), is_class: false };
         let id = controller.add_destination(Time::ZERO, spec);
-        controller.set_offer(Time::ZERO, id, Offer { links, plain: Some(demand.plain) });
+        controller.set_offer(Time::ZERO, id, Offer { links, bgp_best: Some(demand.plain) });
     }
     controller
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::exits::Exits;
 use super::{Figure, Headline, Links, is_extrapolated};
-use crate::control::load::objective::DELAY_KNEE;
+use crate::control::balance::objective::DELAY_KNEE;
 use crate::input::values::Keyword;
 use crate::plan::network::failure::{self, Aftermath};
 use crate::plan::network::graph::{Graph, Rate};

@@ -14,7 +14,7 @@ use super::figure::Figure;
 use super::graph::{Graph, Rate, Weight};
 use super::objective::{Goal, max_utilization};
 use super::optimum::Bounds;
-use crate::control::load::objective::{Curve, DELAY_KNEE};
+use crate::control::balance::objective::{Curve, DELAY_KNEE};
 use crate::report::table::{Table, or_dash};
 use crate::units::Share;
 

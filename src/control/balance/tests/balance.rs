@@ -6,8 +6,8 @@ use rand::{RngExt, SeedableRng};
 
 use crate::config::{Load, Objective};
 use crate::control::Random;
-use crate::control::load::balance::Changes;
-use crate::control::load::{Balancer, Demand, LinkLoad};
+use crate::control::balance::balance::Changes;
+use crate::control::balance::{Balancer, Demand, LinkLoad};
 use crate::testing::seeded;
 use crate::units::{BitRate, LinkId, LinkSet, Share, Time};
 

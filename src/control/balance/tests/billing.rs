@@ -5,7 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::json;
 
-use crate::control::load::{Contract, Meter, ceilings};
+use crate::control::balance::{Contract, Meter, ceilings};
 use crate::testing::seeded;
 use crate::units::BitRate;
 
