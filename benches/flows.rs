@@ -5,7 +5,7 @@
 //! The work differs: we look up a route and keep a sum, while nfcapd and sfcapd write every field to a file.
 
 #[allow(dead_code, reason = "the unit tests use the rest")]
-#[path = "../src/traffic/flows/tests/export.rs"]
+#[path = "../src/net/flows/tests/export.rs"]
 mod export;
 
 use std::fs;

@@ -3,9 +3,9 @@
 use ipnet::IpNet;
 
 use super::{ConfigFile, Format, routes};
-use crate::report::Request;
-use crate::report::admit::Admission;
-use crate::units::BitRate;
+use crate::api::Request;
+use crate::api::admit::Admission;
+use crate::base::units::BitRate;
 
 #[derive(clap::Args)]
 pub struct Options {

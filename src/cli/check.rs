@@ -5,8 +5,8 @@ use std::{fmt, io};
 use serde::Serialize;
 
 use super::{ConfigFile, Format};
+use crate::api::rounded;
 use crate::config::Config;
-use crate::report::rounded;
 
 #[derive(Serialize)]
 struct Summary {

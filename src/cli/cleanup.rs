@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::ConfigFile;
-use crate::daemon::cleanup;
+use crate::net::kernel::cleanup;
 
 pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     let config = file.load().ok();

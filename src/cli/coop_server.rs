@@ -8,13 +8,13 @@ use rand::SeedableRng;
 use serde::Serialize;
 
 use super::{ConfigFile, Format, run};
+use crate::api::rounded;
+use crate::base::table::{Table, or_dash};
+use crate::base::units::{BitRate, Price, Share, Time};
 use crate::config::provider::{self, Load, Provider};
-use crate::control::Random;
-use crate::coop::pricing::Pricer;
-use crate::coop::{Flow, egress, load, server};
-use crate::report::rounded;
-use crate::report::table::{Table, or_dash};
-use crate::units::{BitRate, Price, Share, Time};
+use crate::cooperation::prices::pricing::Pricer;
+use crate::cooperation::prices::{Flow, egress, load_file, server};
+use crate::engine::control::Random;
 
 #[derive(clap::Args)]
 #[command(mut_arg("json", |json| json.requires("plan")))]
@@ -58,7 +58,7 @@ pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
 
 fn plan(provider: &Provider) -> anyhow::Result<Report> {
     let Load::File { path, .. } = &provider.load else { bail!("--plan works from a `load-file`, not from [flows]") };
-    let flows = load::open(path, provider)?;
+    let flows = load_file::open(path, provider)?;
     let plan = egress::optimize(&flows, &provider.exits, &provider.pricing, &mut Random::seed_from_u64(1));
     let mut pricer = Pricer::new(provider.pricing.clone(), provider.exits.clone());
     pricer.adopt(plan.clone());

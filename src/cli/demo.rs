@@ -10,10 +10,10 @@ use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Format;
-use crate::lab::{self, Daemon, Experience, Impairment, Lab, Software, Traffic};
-use crate::report::rounded;
-use crate::report::table::{Table, or_dash};
-use crate::units::{Millis, Share};
+use crate::api::rounded;
+use crate::base::table::{Table, or_dash};
+use crate::base::units::{Millis, Share};
+use crate::tools::lab::{self, Daemon, Experience, Impairment, Lab, Software, Traffic};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 
 use super::{ConfigFile, Format};
-use crate::doctor;
+use crate::tools::doctor;
 
 #[derive(clap::Args)]
 #[group(skip)]

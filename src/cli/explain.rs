@@ -3,8 +3,8 @@
 use ipnet::IpNet;
 
 use super::{ConfigFile, Format, routes};
-use crate::report::Request;
-use crate::report::explain::Explanation;
+use crate::api::Request;
+use crate::api::explain::Explanation;
 
 #[derive(clap::Args)]
 pub struct Options {

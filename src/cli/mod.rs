@@ -30,8 +30,8 @@ use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::api::{Request, socket};
 use crate::config::{self, Config};
-use crate::report::{Request, socket};
 
 /// Measures every egress link of a multihomed site, and makes its BGP router use the best.
 #[derive(Parser)]

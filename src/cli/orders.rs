@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::{ConfigFile, Format, routes};
-use crate::report::{Done, Request};
+use crate::api::{Done, Request};
 
 #[derive(clap::Subcommand)]
 pub enum Order {

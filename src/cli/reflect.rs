@@ -8,10 +8,10 @@ use ipnet::IpNet;
 use tracing::info;
 
 use super::{routes, run};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::config::Key;
-use crate::peer::listener;
-use crate::peer::reflector::{Client, Reflector};
+use crate::net::stamp::listener;
+use crate::net::stamp::reflector::{Client, Reflector};
 
 #[derive(clap::Args)]
 pub struct Options {

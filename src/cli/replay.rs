@@ -11,11 +11,11 @@ use anyhow::{Context, anyhow, ensure};
 use ipnet::IpNet;
 
 use super::{ConfigFile, Format, files};
+use crate::base::input::csv::cell;
+use crate::base::input::values::Keyword;
 use crate::config::{self, Policy};
-use crate::input::csv::cell;
-use crate::input::values::Keyword;
-use crate::sim::replay::{Replay, Switch};
-use crate::trace::Reader;
+use crate::telemetry::trace::Reader;
+use crate::tools::sim::replay::{Replay, Switch};
 
 #[derive(clap::Args)]
 pub struct Options {

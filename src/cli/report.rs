@@ -6,7 +6,7 @@ use clap::Args;
 use jiff::Timestamp;
 
 use super::{ConfigFile, Format};
-use crate::monitor::history::{FILE, summary};
+use crate::telemetry::history::{FILE, summary};
 
 #[derive(Args)]
 pub struct Options {

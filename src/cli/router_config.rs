@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use anyhow::{Context, bail};
 
 use super::ConfigFile;
-use crate::bgp::connection::local_address;
-use crate::bgp::dialect::{Dialect, Peering};
+use crate::net::bgp::connection::local_address;
+use crate::net::bgp::dialect::{Dialect, Peering};
 
 #[derive(clap::Args)]
 pub struct Options {

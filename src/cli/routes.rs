@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::{ConfigFile, Format};
-use crate::report::Request;
-use crate::report::routes::Routes;
+use crate::api::Request;
+use crate::api::routes::Routes;
 
 #[derive(clap::Args)]
 pub struct Options {

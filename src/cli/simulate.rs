@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 
 use super::Format;
-use crate::input::document::Document;
-use crate::sim::{self, Scenario};
+use crate::base::input::document::Document;
+use crate::tools::sim::{self, Scenario};
 
 #[derive(clap::Args)]
 pub struct Options {

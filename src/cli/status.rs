@@ -1,8 +1,8 @@
 //! `routepilot status`.
 
 use super::{ConfigFile, Format};
-use crate::report::Request;
-use crate::report::status::Status;
+use crate::api::Request;
+use crate::api::status::Status;
 
 #[derive(clap::Args)]
 pub struct Options {

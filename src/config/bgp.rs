@@ -7,9 +7,9 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::Kernel;
-use crate::input::document::{Parsed, Section, Value};
-use crate::input::values::keywords;
-use crate::units::{Family, is_link_local};
+use crate::base::input::document::{Parsed, Section, Value};
+use crate::base::input::values::keywords;
+use crate::base::units::{Family, is_link_local};
 
 const MAX_ROUTERS: usize = 16;
 const MAX_COMMUNITIES: usize = 64;

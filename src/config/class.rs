@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Dscp, Method, Policies, Policy, Probing};
-use crate::input::document::{Parsed, Value, suggest};
+use crate::base::input::document::{Parsed, Value, suggest};
 
 const MAX_CLASSES: usize = 8;
 /// Destinations times their classes: of the configured ones, and again of the discovered ones.

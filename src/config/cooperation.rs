@@ -6,8 +6,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::KeyFile;
-use crate::input::document::{Parsed, Section, Value, suggest};
-use crate::input::values::keywords;
+use crate::base::input::document::{Parsed, Section, Value, suggest};
+use crate::base::input::values::keywords;
 
 const MAX_PEERS: usize = 32;
 

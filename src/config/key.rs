@@ -10,8 +10,8 @@ use anyhow::{Context, ensure};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use crate::input::document::{Parsed, Value};
-use crate::input::text;
+use crate::base::input::document::{Parsed, Value};
+use crate::base::input::text;
 
 const MIN_BYTES: usize = 16;
 const MAX_FILE_BYTES: u64 = 1_024;

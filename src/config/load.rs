@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::input::document::{Parsed, Value};
-use crate::input::values::keywords;
-use crate::units::Share;
+use crate::base::input::document::{Parsed, Value};
+use crate::base::input::values::keywords;
+use crate::base::units::Share;
 
 keywords! {
     /// What a good spread of load is.
@@ -110,7 +110,7 @@ fn gain(value: Value<'_>) -> Parsed<Share> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::input::document::Document;
+    use crate::base::input::document::Document;
 
     fn read(text: &str) -> Result<Load, String> {
         Document::from_bytes("load.toml", text.as_bytes()).unwrap().read(Load::read).map_err(|error| error.to_string())

@@ -34,10 +34,10 @@ pub use record::Record;
 pub use site::{Destination, Link};
 pub use traffic::{Action, Discovery, Flows, Forecast};
 
-use crate::input::document::{Document, Parsed, Section, Value, suggest};
-use crate::input::text::excerpt;
-use crate::input::values::keywords;
-use crate::units::{Family, LinkId, LinkSet};
+use crate::base::input::document::{Document, Parsed, Section, Value, suggest};
+use crate::base::input::text::excerpt;
+use crate::base::input::values::keywords;
+use crate::base::units::{Family, LinkId, LinkSet};
 
 pub const DEFAULT_PATH: &str = "/etc/routepilot/routepilot.toml";
 

@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::input::document::{Parsed, Section, Value, suggest};
-use crate::input::values::{is_plain_name, keywords};
-use crate::units::Share;
+use crate::base::input::document::{Parsed, Section, Value, suggest};
+use crate::base::input::values::{is_plain_name, keywords};
+use crate::base::units::Share;
 
 keywords! {
     pub enum Switch {

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 
 use super::site::one_per_family;
-use crate::input::document::{Parsed, Value};
-use crate::input::values::keywords;
-use crate::units::{Family, LinkId};
+use crate::base::input::document::{Parsed, Value};
+use crate::base::input::values::keywords;
+use crate::base::units::{Family, LinkId};
 
 keywords! {
     /// What a probe is, in the order of falling back.

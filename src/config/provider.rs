@@ -8,9 +8,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::{Flows, KeyFile};
-use crate::input::document::{Document, Parsed, Section, Value};
-use crate::input::values::keywords;
-use crate::units::{BitRate, LinkId, Share};
+use crate::base::input::document::{Document, Parsed, Section, Value};
+use crate::base::input::values::keywords;
+use crate::base::units::{BitRate, LinkId, Share};
 
 pub const DEFAULT_PATH: &str = "/etc/routepilot/coop-server.toml";
 const MAX_CUSTOMERS: usize = 256;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::input::document::{Parsed, Value};
+use crate::base::input::document::{Parsed, Value};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record {

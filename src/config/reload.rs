@@ -3,12 +3,12 @@
 use anyhow::{bail, ensure};
 
 use super::{Config, Link};
-use crate::units::LinkId;
+use crate::base::units::LinkId;
 
 impl Config {
     /// Readies `self` to take over from `running`. Links keep their places, since what has been
     /// measured is filed by place; one that is gone leaves a vacancy.
-    pub fn succeed(mut self, running: &Self) -> anyhow::Result<Self> {
+    pub fn prepare_reload(mut self, running: &Self) -> anyhow::Result<Self> {
         let (new, old) = (&self.bgp, &running.bgp);
         let fixed = [
             ("control-socket", self.control_socket == running.control_socket),

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::{Class, Coop, Peer, Policies, Policy, Tracking, class};
-use crate::input::document::{Parsed, Section, Value};
-use crate::input::values::keywords;
-use crate::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
+use crate::base::input::document::{Parsed, Section, Value};
+use crate::base::input::values::keywords;
+use crate::base::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
 
 const MAX_DESTINATIONS: usize = 100_000;
 /// Destinations with a peer, and their classes: each takes a STAMP session identifier for every link.

@@ -124,7 +124,7 @@ fn an_error_never_shows_a_password() {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(300))]
+    #![proptest_config(crate::base::testing::seeded(300))]
 
     #[test]
     fn a_damaged_file_is_read_or_refused_with_its_line(edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..8)) {

@@ -7,9 +7,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::{Class, Policies, Policy, class};
-use crate::input::document::{Parsed, Value};
-use crate::input::values::keywords;
-use crate::units::{BitRate, Share};
+use crate::base::input::document::{Parsed, Value};
+use crate::base::input::values::keywords;
+use crate::base::units::{BitRate, Share};
 
 keywords! {
     pub enum Forecast {

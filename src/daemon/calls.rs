@@ -3,13 +3,13 @@
 use serde::Serialize;
 use tracing::{info, warn};
 
-use super::roll_call::RollCall;
+use super::status_job::StatusJob;
 use super::{Daemon, flow_socket, flows, recorder::Recorder};
+use crate::api::socket::{Answer, Call};
+use crate::api::status::Status;
+use crate::api::{self, Done, Request};
+use crate::base::units::Time;
 use crate::config::Config;
-use crate::report::socket::{Answer, Call};
-use crate::report::status::Status;
-use crate::report::{self, Done, Request};
-use crate::units::Time;
 
 /// A file that has been read again, and who waits to hear of it, unless it was SIGHUP.
 pub type Reload = (anyhow::Result<Config>, Option<Answer>);
@@ -21,7 +21,7 @@ fn send(answer: Answer, outcome: Result<impl Serialize, String>) {
 impl Daemon {
     pub(super) fn status(&self) -> Status {
         let flows = self.flows.as_ref().map(|service| service.traffic.summary());
-        report::status::of(&self.engine, self.links.problems(), self.gauge.report(&self.engine), flows)
+        api::status::of(&self.engine, self.links.problems(), self.load_sampler.report(&self.engine), flows)
             .with_cooperation(
                 self.peers.report(&self.engine),
                 self.prices.report(&self.engine.config),
@@ -33,14 +33,16 @@ impl Daemon {
         let (now, engine) = (self.clock.now(), &self.engine);
         let ordered = match request {
             Request::Status => {
-                return self.roll_calls.push_back(RollCall::new(self.status(), move |status| send(answer, Ok(status))));
+                return self
+                    .status_jobs
+                    .push_back(StatusJob::new(self.status(), move |status| send(answer, Ok(status))));
             }
             Request::Brief => return send(answer, Ok(self.status())),
-            Request::Routes { prefix } => return send(answer, Ok(report::routes::of(engine, prefix))),
+            Request::Routes { prefix } => return send(answer, Ok(api::routes::of(engine, prefix))),
             Request::Explain { prefix } => {
-                return send(answer, report::explain::of(engine, prefix, now, self.classes.problem().as_deref()));
+                return send(answer, api::explain::of(engine, prefix, now, self.classes.problem().as_deref()));
             }
-            Request::Admit { prefix, rate } => return send(answer, report::admit::of(engine, prefix, rate)),
+            Request::Admit { prefix, rate } => return send(answer, api::admit::of(engine, prefix, rate)),
             Request::Reload => return self.read_file_again(Some(answer)),
             Request::Pin { prefix, link, span } => self.orders.pin(prefix, &link, span, now, engine),
             Request::Unpin { prefix } => self.orders.unpin(prefix),
@@ -62,7 +64,8 @@ impl Daemon {
                 send(answer, Ok(Done { message: message + caveat }));
             })
         });
-        self.store.save(super::store::State { meters: self.gauge.meters.clone(), ..self.orders.state(now) }, receipt);
+        self.store
+            .save(super::store::State { meters: self.load_sampler.meters.clone(), ..self.orders.state(now) }, receipt);
     }
 
     /// Off the loop, since a large file takes a while.
@@ -87,7 +90,7 @@ impl Daemon {
     /// All or nothing: whatever can fail comes before the first change.
     fn take_over(&mut self, config: Config) -> anyhow::Result<()> {
         let (now, old) = (self.clock.now(), self.engine.config.clone());
-        let config = std::sync::Arc::new(config.succeed(&old)?);
+        let config = std::sync::Arc::new(config.prepare_reload(&old)?);
         let moved = config
             .flows
             .as_ref()
@@ -97,7 +100,7 @@ impl Daemon {
         self.prober.reconfigure(config.clone(), self.clock, &mut self.engine.controller)?;
 
         self.engine.reconfigure(now, config.clone());
-        let _ = self.pinning.send(config.clone());
+        let _ = self.probe_routing.send(config.clone());
         sessions.into_iter().for_each(|sessions| self.peers.replace(sessions, now, &mut self.engine));
         self.prices.reconfigure(&old, &mut self.engine);
         self.routers.relink(&config);

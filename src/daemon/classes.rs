@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use crate::kernel::marking::{Layout, Marker};
-use crate::steer::{ClassRoute, Engine};
-use crate::units::Time;
+use crate::base::units::Time;
+use crate::engine::steer::{ClassRoute, Engine};
+use crate::net::kernel::marking::{Layout, Marker};
 
 /// A third of the shortest hold time.
 const RENEWAL: Duration = Duration::from_secs(1);

@@ -9,11 +9,12 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
+use crate::base::units::{Family, Time};
 use crate::config::Flows;
-use crate::probe::Prober;
-use crate::steer::Engine;
-use crate::traffic::{News, Traffic, finder};
-use crate::units::{Family, Time};
+use crate::engine::steer::Engine;
+use crate::engine::traffic::{News, Traffic};
+use crate::net::probe::Prober;
+use crate::net::probe::finder;
 
 /// Datagrams taken between two looks at the probes.
 const BATCH: usize = 64;
@@ -133,7 +134,7 @@ impl FlowService {
 }
 
 fn attached_networks() -> Vec<IpNet> {
-    let host = |address: Option<nix::sys::socket::SockaddrStorage>| crate::probe::host(&address?);
+    let host = |address: Option<nix::sys::socket::SockaddrStorage>| crate::net::sys::host(&address?);
     let network =
         |found: nix::ifaddrs::InterfaceAddress| IpNet::with_netmask(host(found.address)?, host(found.netmask)?).ok();
     nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(network).collect()

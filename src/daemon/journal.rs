@@ -5,11 +5,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::{info, warn};
 
+use crate::base::units::{DestinationId, LinkId};
 use crate::config::{Config, Mode};
-use crate::control::{Move, Reason};
-use crate::steer::verify::Failure;
-use crate::steer::{Engine, Obstacle};
-use crate::units::{DestinationId, LinkId};
+use crate::engine::control::{Move, Reason};
+use crate::engine::steer::verify::Failure;
+use crate::engine::steer::{Engine, Obstacle};
 
 pub fn started(config: &Config) {
     let (mode, links, destinations) = (config.mode, config.links.len(), config.destinations.len());

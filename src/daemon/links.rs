@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
+use crate::base::units::{Family, LinkId, Time};
 use crate::config::Config;
-use crate::control::Probe;
-use crate::kernel::LinkStatus;
-use crate::probe::Prober;
-use crate::steer::Engine;
-use crate::units::{Family, LinkId, Time};
+use crate::engine::control::Probe;
+use crate::engine::steer::Engine;
+use crate::net::kernel::LinkStatus;
+use crate::net::probe::Prober;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 

@@ -13,19 +13,17 @@
 
 mod calls;
 mod classes;
-pub mod cleanup;
 mod flows;
-pub mod instance;
 mod journal;
 mod links;
-mod load;
+mod load_sampler;
 pub mod logging;
 mod orders;
 mod peers;
 mod prices;
 mod recorder;
-mod roll_call;
 mod routers;
+mod status_job;
 mod store;
 mod survey;
 
@@ -38,31 +36,31 @@ use anyhow::Context;
 use classes::Classes;
 use flows::FlowService;
 use links::Links;
-use load::Gauge;
+use load_sampler::LoadSampler;
 use orders::Orders;
 use peers::Peers;
 use prices::Prices;
 use recorder::Recorder;
-use roll_call::RollCall;
 use routers::Routers;
 use sd_notify::NotifyState;
+use status_job::StatusJob;
 use store::Store;
 use survey::Survey;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
 
-use crate::bgp::connection::{Order, Report};
-use crate::bgp::wire::Fault;
-use crate::clock::Clock;
+use crate::api::socket::ControlSocket;
+use crate::base::clock::Clock;
+use crate::base::units::Time;
 use crate::config::Config;
-use crate::kernel::{LinkStatus, Pinning};
-use crate::monitor::Monitor;
-use crate::probe::Prober;
-use crate::report::socket::ControlSocket;
-use crate::steer::{Engine, Output};
-use crate::traffic::flows::socket as flow_socket;
-use crate::units::Time;
+use crate::engine::steer::{Engine, Output};
+use crate::net::bgp::connection::{Order, Report};
+use crate::net::bgp::wire::Fault;
+use crate::net::flows::socket as flow_socket;
+use crate::net::kernel::{LinkStatus, ProbeRouting, cleanup, instance};
+use crate::net::probe::Prober;
+use crate::telemetry::Monitor;
 
 /// How often systemd hears that the loop is alive, unless it asks for more.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -98,15 +96,15 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
     let (monitor, mut web_calls) = Monitor::start(&config, clock.now())?;
     let peers = Peers::start(&config, clock)?;
     cleanup::sweep(config.kernel.protocol).await?;
-    let pinning = Pinning::start(Arc::clone(&config)).await?;
-    prober.heed(pinning.tripwire());
-    let first = match pinning.reconcile().await {
+    let probe_routing = ProbeRouting::start(Arc::clone(&config)).await?;
+    prober.heed(probe_routing.deletion_watch());
+    let first = match probe_routing.reconcile().await {
         Ok(statuses) => statuses,
-        Err(error) => return pinning.remove().await.and(Err(error)),
+        Err(error) => return probe_routing.remove().await.and(Err(error)),
     };
     let (status_sender, mut statuses) = mpsc::channel(1);
-    let (reconfigure_pinning, configs) = watch::channel(Arc::clone(&config));
-    let kernel = tokio::spawn(watch_kernel(pinning, configs, status_sender));
+    let (reconfigure_probe_routing, configs) = watch::channel(Arc::clone(&config));
+    let kernel = tokio::spawn(watch_kernel(probe_routing, configs, status_sender));
 
     let (routers, mut reports) = Routers::connect(&config, clock);
     let (now, (store, state), (reload_sender, mut reloads)) =
@@ -118,12 +116,12 @@ async fn serve(config: Arc<Config>, file: PathBuf) -> anyhow::Result<()> {
         links: Links::new(config.links.len()),
         recorder: Recorder::start(now, &mut engine),
         flows: config.flows.as_ref().zip(flow_socket).map(|(settings, socket)| FlowService::new(settings, socket, now)),
-        gauge: Gauge::new(state.meters, now),
-        pinning: reconfigure_pinning,
+        load_sampler: LoadSampler::new(state.meters, now),
+        probe_routing: reconfigure_probe_routing,
         reloads: reload_sender,
         saved_at: now,
         turned_at: now,
-        roll_calls: VecDeque::new(),
+        status_jobs: VecDeque::new(),
         survey: Survey::start(&mut engine),
         engine,
         classes: Classes::default(),
@@ -199,20 +197,20 @@ fn notify(state: &[NotifyState<'_>]) {
 
 /// Keeps the rules and tables in place until the loop stops listening, then removes them.
 async fn watch_kernel(
-    mut pinning: Pinning,
+    mut probe_routing: ProbeRouting,
     mut configs: watch::Receiver<Arc<Config>>,
     statuses: mpsc::Sender<Vec<LinkStatus>>,
 ) -> anyhow::Result<()> {
     let (mut failing, mut pending) = (false, None);
     loop {
         tokio::select! {
-            () = statuses.closed() => return pinning.remove().await,
-            () = pinning.changed() => {}
+            () = statuses.closed() => return probe_routing.remove().await,
+            () = probe_routing.changed() => {}
             Ok(()) = configs.changed() => pending = Some(Arc::clone(&configs.borrow())),
         }
         let outcome = match pending.clone() {
-            Some(config) => pinning.reconfigure(config).await,
-            None => pinning.reconcile().await,
+            Some(config) => probe_routing.reconfigure(config).await,
+            None => probe_routing.reconcile().await,
         };
         match outcome {
             Ok(found) => {
@@ -240,20 +238,20 @@ struct Daemon {
     routers: Routers,
     recorder: Option<Recorder>,
     flows: Option<FlowService>,
-    gauge: Gauge,
+    load_sampler: LoadSampler,
     classes: Classes,
     peers: Peers,
     prices: Prices,
     orders: Orders,
     store: Store,
     /// No more than there are clients.
-    roll_calls: VecDeque<RollCall>,
+    status_jobs: VecDeque<StatusJob>,
     saved_at: Time,
     turned_at: Time,
     file: PathBuf,
     reloads: mpsc::Sender<calls::Reload>,
     /// Tells the netlink task of a new configuration.
-    pinning: watch::Sender<Arc<Config>>,
+    probe_routing: watch::Sender<Arc<Config>>,
     monitor: Monitor,
     clock: Clock,
 }
@@ -274,7 +272,8 @@ impl Daemon {
             self.save_meters(now);
         }
         let flows_due = self.flows.as_mut().map(|service| service.step(now, &mut self.engine, &self.prober));
-        let load_due = self.gauge.step(now, &mut self.engine, self.flows.as_ref().map(|service| &service.traffic));
+        let load_due =
+            self.load_sampler.step(now, &mut self.engine, self.flows.as_ref().map(|service| &service.traffic));
         let (peers_due, prices_due) = (self.peers.step(now, &mut self.engine), self.prices.step(now, &self.engine));
         self.engine.advance(now);
         self.dispatch();
@@ -298,10 +297,10 @@ impl Daemon {
         if let Some(recorder) = &mut self.recorder {
             recorder.collect(now, &mut self.engine);
         }
-        if let Some(unfinished) = self.roll_calls.pop_front().and_then(|call| call.proceed(&self.engine, now)) {
-            self.roll_calls.push_front(unfinished);
+        if let Some(unfinished) = self.status_jobs.pop_front().and_then(|call| call.proceed(&self.engine, now)) {
+            self.status_jobs.push_front(unfinished);
         }
-        if sent == BATCH || !self.roll_calls.is_empty() {
+        if sent == BATCH || !self.status_jobs.is_empty() {
             return Pace::AtOnce;
         }
         let gap = now - std::mem::replace(&mut self.turned_at, now);
@@ -345,7 +344,7 @@ impl Daemon {
 
     fn save_meters(&mut self, now: Time) {
         self.saved_at = now;
-        if !self.gauge.meters.is_empty() {
+        if !self.load_sampler.meters.is_empty() {
             self.commit_orders(now, None);
         }
     }

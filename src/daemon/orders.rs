@@ -7,11 +7,11 @@ use ipnet::IpNet;
 use tracing::info;
 
 use super::store::{Drain, Pin, State};
-use crate::clock::wall;
+use crate::base::clock::wall;
+use crate::base::units::{LinkSet, Time};
 use crate::config::Mode;
-use crate::control::PathState;
-use crate::steer::Engine;
-use crate::units::{LinkSet, Time};
+use crate::engine::control::PathState;
+use crate::engine::steer::Engine;
 
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 const MAX_PINS: usize = 100_000;
@@ -146,7 +146,9 @@ impl Orders {
     }
 
     pub fn undrain(&mut self, link: &str) -> Result<String, String> {
-        self.drains.remove(link).ok_or_else(|| format!("link {} is not drained", crate::input::text::excerpt(link)))?;
+        self.drains
+            .remove(link)
+            .ok_or_else(|| format!("link {} is not drained", crate::base::input::text::excerpt(link)))?;
         info!(link, "the operator undrained link {link}");
         Ok(format!("undrained {link}; traffic returns where the policy finds it better"))
     }

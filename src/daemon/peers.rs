@@ -7,17 +7,18 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use crate::channel::{self, Endpoint, Identity, Keyring, Kind, News, Protocol};
-use crate::clock::Clock;
+use crate::api::peers::{self as cooperation, clock_sentence};
+use crate::base::clock::Clock;
+use crate::base::units::{Family, Time};
 use crate::config::{Config, Dscp, Peer};
-use crate::control::Clocks;
-use crate::peer::reflector::{Client, MAX_RECEIPTS, Reflector};
-use crate::peer::sender::Sender;
-use crate::peer::wire::{self, Said};
-use crate::peer::{Level, listener};
-use crate::report::cooperation::{self, clock_sentence};
-use crate::steer::Engine;
-use crate::units::{Family, Time};
+use crate::cooperation::channel::{self, Endpoint, Identity, Keyring, Kind, News, Protocol};
+use crate::cooperation::sites::{self as wire, Said};
+use crate::engine::control::Clocks;
+use crate::engine::peers::Level;
+use crate::engine::steer::Engine;
+use crate::net::stamp::listener;
+use crate::net::stamp::reflector::{Client, MAX_RECEIPTS, Reflector};
+use crate::net::stamp::sender::Sender;
 
 const TICK: Duration = Duration::from_millis(250);
 /// Every so many ticks, a keepalive carries all medians.

@@ -1,14 +1,14 @@
 //! The customer's side of COOP: asks each link's provider for prices, and hands them to the engine.
 
-use crate::channel::{Endpoint, Identity, News, Protocol};
-use crate::clock::Clock;
+use crate::api::peers::Session;
+use crate::base::clock::Clock;
+use crate::base::units::{LinkId, Time};
 use crate::config::{Config, Coop};
-use crate::control::Quote;
-use crate::coop::MAX_FLOWS;
-use crate::coop::wire::{self, QUERY_INTERVAL, Update};
-use crate::report::cooperation::Session;
-use crate::steer::Engine;
-use crate::units::{LinkId, Time};
+use crate::cooperation::channel::{Endpoint, Identity, News, Protocol};
+use crate::cooperation::prices::MAX_FLOWS;
+use crate::cooperation::prices::wire::{self, QUERY_INTERVAL, Update};
+use crate::engine::control::Quote;
+use crate::engine::steer::Engine;
 
 pub struct Prices {
     /// Each goes by its link's name.

@@ -9,11 +9,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::{info, warn};
 
-use crate::clock::wall;
-use crate::control::ProbeId;
-use crate::steer::Engine;
-use crate::trace::{Row, Writer};
-use crate::units::Time;
+use crate::base::clock::wall;
+use crate::base::units::Time;
+use crate::engine::control::ProbeId;
+use crate::engine::steer::Engine;
+use crate::telemetry::trace::{Row, Writer};
 
 const BATCH_INTERVAL: Duration = Duration::from_secs(1);
 const QUEUED_BATCHES: usize = 8;

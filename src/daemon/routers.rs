@@ -5,15 +5,15 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use crate::bgp::bmp::Station;
-use crate::bgp::connection::{Connection, Order, Report};
-use crate::bgp::session::{Event, Session};
-use crate::bgp::wire::{self, Fault};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::units::{Family, RouterId};
 use crate::config::{Config, Router};
-use crate::kernel::adapter;
-use crate::steer::Engine;
-use crate::units::{Family, RouterId};
+use crate::engine::steer::Engine;
+use crate::net::bgp::bmp::Station;
+use crate::net::bgp::connection::{Connection, Order, Report};
+use crate::net::bgp::session::{Event, Session};
+use crate::net::bgp::wire::{self, Fault};
+use crate::net::kernel::adapter;
 
 /// Reports that may wait for the loop. Beyond that, TCP makes the router wait.
 const QUEUE: usize = 64;

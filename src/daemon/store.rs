@@ -13,8 +13,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use crate::aside;
-use crate::control::balance::Meter;
+use crate::base::aside;
+use crate::engine::control::balance::Meter;
 
 const VERSION: u32 = 1;
 const MAX_BYTES: u64 = 64 << 20;
@@ -173,7 +173,7 @@ mod tests {
         meter.record(
             jiff::Timestamp::from_second(1_800_000_000).unwrap(),
             Duration::from_secs(300),
-            crate::units::BitRate(1e6),
+            crate::base::units::BitRate(1e6),
         );
         state.meters.insert("a".to_owned(), meter);
         store.save(state.clone(), None);

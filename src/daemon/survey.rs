@@ -9,13 +9,13 @@ use ipnet::IpNet;
 use tokio::sync::mpsc as async_mpsc;
 use tracing::{error, info};
 
-use crate::bgp::session::State;
+use crate::base::units::Time;
 use crate::config::Config;
-use crate::kernel::survey::Surveyor;
-use crate::steer::Engine;
-use crate::steer::site_routing::SiteRouting;
-use crate::steer::verify::forwarding::Forwarding;
-use crate::units::Time;
+use crate::engine::steer::Engine;
+use crate::engine::steer::site_routing::SiteRouting;
+use crate::engine::steer::verify::forwarding::Forwarding;
+use crate::net::bgp::session::State;
+use crate::net::kernel::survey::Surveyor;
 
 /// The kernel gives no notice of some changes to its routes, so they are read this often.
 const INTERVAL: Duration = Duration::from_secs(1);

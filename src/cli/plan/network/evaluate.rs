@@ -4,10 +4,10 @@ use anyhow::ensure;
 
 use super::files::Files;
 use super::{ExitImportance, keyword, progress};
-use crate::plan::network::failure;
-use crate::plan::network::objective::{Goal, Objective};
-use crate::plan::network::report::evaluate::Evaluation;
-use crate::plan::network::routing::Routing;
+use crate::tools::plan::network::failure;
+use crate::tools::plan::network::objective::{Goal, Objective};
+use crate::tools::plan::network::report::evaluate::Evaluation;
+use crate::tools::plan::network::routing::Routing;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -4,12 +4,12 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::progress;
+use crate::api::{Request, socket};
+use crate::base::units::BitRate;
 use crate::cli::files;
 use crate::cli::{ConfigFile, Format};
 use crate::config;
-use crate::plan::network::export::{Export, Placement};
-use crate::report::{Request, socket};
-use crate::units::BitRate;
+use crate::tools::plan::network::export::{Export, Placement};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 use anyhow::ensure;
 
 use super::number;
+use crate::base::input::document::Document;
+use crate::base::units::Share;
 use crate::cli::Format;
 use crate::cli::files::{check_output, open, resolved, write};
-use crate::input::document::Document;
-use crate::plan::network::case::Case;
-use crate::plan::network::drawing;
-use crate::plan::network::graph::{Graph, Rate};
-use crate::plan::network::input::{self, GraphFile, Source};
-use crate::plan::network::objective::max_utilization;
-use crate::units::Share;
+use crate::tools::plan::network::case::Case;
+use crate::tools::plan::network::drawing;
+use crate::tools::plan::network::graph::{Graph, Rate};
+use crate::tools::plan::network::input::{self, GraphFile, Source};
+use crate::tools::plan::network::objective::max_utilization;
 
 #[derive(clap::Args)]
 pub struct Files {

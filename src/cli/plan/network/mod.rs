@@ -12,9 +12,9 @@ use std::ops::RangeInclusive;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use crate::base::input::values::Keyword;
 use crate::cli::ConfigFile;
-use crate::input::values::Keyword;
-use crate::plan::network::objective::{Goal, Objective};
+use crate::tools::plan::network::objective::{Goal, Objective};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

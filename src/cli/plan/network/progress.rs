@@ -5,7 +5,7 @@ use std::fmt::Arguments;
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-use crate::plan::network::Progress;
+use crate::tools::plan::network::Progress;
 
 /// Work that ends sooner says nothing.
 const QUIET: Duration = Duration::from_secs(1);

@@ -2,9 +2,9 @@
 
 use super::files::Files;
 use super::{keyword, progress};
-use crate::plan::network::protect::{self, Repair, Settings, Sharing};
-use crate::plan::network::report::protect::{Reservations, Scheme};
-use crate::plan::network::routing::Routing;
+use crate::tools::plan::network::protect::{self, Repair, Settings, Sharing};
+use crate::tools::plan::network::report::protect::{Reservations, Scheme};
+use crate::tools::plan::network::routing::Routing;
 
 #[derive(clap::Args)]
 pub struct Options {

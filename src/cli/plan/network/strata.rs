@@ -2,9 +2,9 @@
 
 use super::files::Files;
 use super::{ExitImportance, keyword, progress};
-use crate::plan::network::objective::Objective;
-use crate::plan::network::report::strata::Stratification;
-use crate::plan::network::{optimum, strata};
+use crate::tools::plan::network::objective::Objective;
+use crate::tools::plan::network::report::strata::Stratification;
+use crate::tools::plan::network::{optimum, strata};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -8,13 +8,13 @@ use anyhow::ensure;
 use super::files::Files;
 use super::{ExitImportance, keyword, number, progress};
 use crate::cli::files;
-use crate::plan::network::graph::Weight;
-use crate::plan::network::input::MAX_WEIGHT;
-use crate::plan::network::objective::Objective;
-use crate::plan::network::optimum;
-use crate::plan::network::report::weights::{Reweighting, State};
-use crate::plan::network::routing::Routing;
-use crate::plan::network::weights::{self, Ending, Settings};
+use crate::tools::plan::network::graph::Weight;
+use crate::tools::plan::network::input::MAX_WEIGHT;
+use crate::tools::plan::network::objective::Objective;
+use crate::tools::plan::network::optimum;
+use crate::tools::plan::network::report::weights::{Reweighting, State};
+use crate::tools::plan::network::routing::Routing;
+use crate::tools::plan::network::weights::{self, Ending, Settings};
 
 const USUAL_TIME_LIMIT: Duration = Duration::from_secs(28);
 /// The lower bound may take one part in so many of the time.

@@ -8,16 +8,16 @@ use anyhow::ensure;
 use clap::value_parser;
 
 use super::flags::{AllianceFlags, BoundFlags, NeighbourhoodFlags, SUBGRAPH};
+use crate::base::input::values::Keyword;
+use crate::base::units::Share;
 use crate::cli::Format;
 use crate::cli::files;
-use crate::input::values::Keyword;
-use crate::plan::offers::alliances::Alliances;
-use crate::plan::offers::amounts::Bandwidth;
-use crate::plan::offers::experiment::{Experiment, Terms, Topology};
-use crate::plan::offers::files::{caida, offers};
-use crate::plan::offers::market::Market;
-use crate::plan::offers::search::{Kind, LimitBy, Reach, Search};
-use crate::units::Share;
+use crate::tools::plan::offers::alliances::Alliances;
+use crate::tools::plan::offers::amounts::Bandwidth;
+use crate::tools::plan::offers::experiment::{Experiment, Terms, Topology};
+use crate::tools::plan::offers::files::{caida, offers};
+use crate::tools::plan::offers::market::Market;
+use crate::tools::plan::offers::search::{Kind, LimitBy, Reach, Search};
 
 const MAX_ALPHAS: usize = 12;
 

@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use anyhow::bail;
 use clap::value_parser;
 
+use crate::base::input::values::Keyword;
 use crate::cli::files;
-use crate::input::values::Keyword;
-use crate::plan::offers::alliances::{Alliances, Method, Recipe};
-use crate::plan::offers::amounts::{Bandwidth, Cost, Delay};
-use crate::plan::offers::files::alliances;
-use crate::plan::offers::market::Market;
-use crate::plan::offers::request::{Bounds, DEFAULT_MAX_ASES, MOST_ASES};
-use crate::plan::offers::search::{AllianceOffers, Links, Reach};
+use crate::tools::plan::offers::alliances::{Alliances, Method, Recipe};
+use crate::tools::plan::offers::amounts::{Bandwidth, Cost, Delay};
+use crate::tools::plan::offers::files::alliances;
+use crate::tools::plan::offers::market::Market;
+use crate::tools::plan::offers::request::{Bounds, DEFAULT_MAX_ASES, MOST_ASES};
+use crate::tools::plan::offers::search::{AllianceOffers, Links, Reach};
 
 pub const SUBGRAPH: &str = "Sub-graph (sanp and acqa)";
 

@@ -6,16 +6,16 @@ use anyhow::ensure;
 use clap::value_parser;
 
 use super::flags::{AllianceFlags, BoundFlags, NeighbourhoodFlags, SUBGRAPH};
+use crate::base::input::values::Keyword;
 use crate::cli::Format;
 use crate::cli::files;
-use crate::input::values::Keyword;
-use crate::plan::offers::amounts::{Asn, Bandwidth};
-use crate::plan::offers::files::offers;
-use crate::plan::offers::market::Market;
-use crate::plan::offers::plot;
-use crate::plan::offers::report::Report;
-use crate::plan::offers::request::Request;
-use crate::plan::offers::search::{Kind, LimitBy, Planner, Reach, Search};
+use crate::tools::plan::offers::amounts::{Asn, Bandwidth};
+use crate::tools::plan::offers::files::offers;
+use crate::tools::plan::offers::market::Market;
+use crate::tools::plan::offers::plot;
+use crate::tools::plan::offers::report::Report;
+use crate::tools::plan::offers::request::Request;
+use crate::tools::plan::offers::search::{Kind, LimitBy, Planner, Reach, Search};
 
 #[derive(clap::Args)]
 pub struct Options {

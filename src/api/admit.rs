@@ -1,0 +1,88 @@
+//! `routepilot admit`: on-demand routing (Fonte, section 3.6.1). It answers, and reserves nothing.
+
+use std::fmt;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::base::table::{Table, or_dash};
+use crate::base::units::{BitRate, LinkId};
+use crate::engine::control::violation;
+use crate::engine::steer::Engine;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Admission {
+    prefix: IpNet,
+    rate_bps: u64,
+    admitted: bool,
+    /// The link in use if it will do, or else the best that would.
+    link: Option<String>,
+    paths: Vec<Path>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Path {
+    link: String,
+    /// Offered, up, within the policy's bounds, and not drained.
+    feasible: bool,
+    /// Under the threshold, once the destination's present traffic is on it. Null without a capacity.
+    room_bps: Option<u64>,
+}
+
+pub fn of(engine: &Engine, prefix: IpNet, rate: BitRate) -> Result<Admission, String> {
+    let id = engine
+        .covering(prefix)
+        .ok_or_else(|| format!("{prefix} is in no destination, so its paths are not measured"))?;
+    let (controller, entry) = (&engine.controller, engine.entry(id));
+    let destination = controller.destination(id);
+    let is_feasible = |link: LinkId| {
+        let within_bounds = destination
+            .view(link, controller.carrier())
+            .quality
+            .is_some_and(|q| violation(&q, destination.policy()).is_none());
+        within_bounds
+            && (entry.is_offered_by(link) || entry.plain() == Some(link))
+            && !controller.drained().contains(link)
+    };
+    // A prefix moves whole, so another link must take its present traffic too.
+    let in_use = destination.wanted().or(entry.plain());
+    let room = |link| {
+        controller
+            .headroom()
+            .spare(link)
+            .map(|spare| BitRate(spare.0 - if in_use == Some(link) { 0.0 } else { destination.rate().0 }))
+    };
+    let able =
+        destination.links().iter().filter(|link| is_feasible(*link) && room(*link).is_none_or(|room| room >= rate));
+    let cost = |link: &LinkId| if in_use == Some(*link) { 0.0 } else { controller.costs(id, *link).0 };
+    let chosen = able.min_by(|a, b| cost(a).total_cmp(&cost(b)));
+    let name = |link| engine.config.link_name(link).to_owned();
+    let path = |link| Path { link: name(link), feasible: is_feasible(link), room_bps: room(link).map(BitRate::whole) };
+    let paths = destination.links().iter().map(path).collect();
+    Ok(Admission {
+        prefix: entry.prefix,
+        rate_bps: rate.whole(),
+        admitted: chosen.is_some(),
+        link: chosen.map(name),
+        paths,
+    })
+}
+
+impl fmt::Display for Admission {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (prefix, rate) = (self.prefix, BitRate(self.rate_bps as f64));
+        match &self.link {
+            Some(link) => writeln!(f, "Yes: {link} is feasible and has room for {rate} more to {prefix}.\n")?,
+            None => writeln!(f, "No: no feasible path has room for {rate} more to {prefix}.\n")?,
+        }
+        let mut table = Table::new(&["LINK", "FEASIBLE", "ROOM"]);
+        for path in &self.paths {
+            table.row(&[
+                &path.link,
+                &if path.feasible { "yes" } else { "no" },
+                &or_dash(path.room_bps.map(|bits| BitRate(bits as f64))),
+            ]);
+        }
+        table.fmt(f)
+    }
+}

@@ -1,0 +1,203 @@
+//! `routepilot explain`: why a destination is on its link, and what would move it.
+
+use std::fmt;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::status;
+use crate::base::table::{Table, or_dash};
+use crate::base::units::{DestinationId, LinkId, Millis, Price, Share, Time};
+use crate::config::{Mode, Switch};
+use crate::engine::control::{Delay, Eligibility};
+use crate::engine::steer::Engine;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    #[serde(flatten)]
+    destination: status::Destination,
+    #[serde(flatten)]
+    reasoning: Reasoning,
+    /// One for each of its classes.
+    #[serde(default)]
+    by_class: Vec<Reasoning>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Reasoning {
+    switch: String,
+    /// The rule that put the traffic where it is.
+    decided_by: String,
+    why: String,
+    verdicts: Vec<Verdict>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Verdict {
+    link: String,
+    verdict: String,
+    /// What would have to change for traffic to move there.
+    detail: String,
+}
+
+fn span(span: Duration) -> String {
+    humantime::format_duration(Duration::from_secs(span.as_secs_f64().ceil() as u64)).to_string()
+}
+
+/// `marking` is why the kernel steers no class.
+pub fn of(engine: &Engine, prefix: IpNet, now: Time, marking: Option<&str>) -> Result<Explanation, String> {
+    let help =
+        format!("{prefix} is in no destination, so BGP alone chooses its link; `routepilot routes` shows its paths");
+    let id = engine.covering(prefix).ok_or(help)?;
+    let entry = engine.entry(id);
+    Ok(Explanation {
+        destination: status::destination(engine, id, entry, now, marking),
+        reasoning: reasoning(engine, id, now),
+        by_class: entry.classes.iter().map(|class| reasoning(engine, *class, now)).collect(),
+    })
+}
+
+fn reasoning(engine: &Engine, id: DestinationId, now: Time) -> Reasoning {
+    let (entry, destination) = (engine.entry(id), engine.controller.destination(id));
+    let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| engine.config.link_name(link));
+    let (decided_by, why) = match (entry.obstacle(), engine.last_move(id)) {
+        (Some(obstacle), _) if entry.class.is_some() || engine.override_of(entry.prefix).is_none() => {
+            (obstacle.code(), format!("it cannot be steered: {obstacle}"))
+        }
+        (_, Some(moved)) => {
+            let (from, to) = (name(moved.from), name(moved.to));
+            let verb = if engine.config.mode == Mode::Observe { "it would have moved" } else { "it moved" };
+            (
+                moved.reason.code(),
+                format!("{verb} from {from} to {to} {} ago: {}", span(now - moved.at), moved.explain(from, to)),
+            )
+        }
+        _ => ("bgp", "BGP chose the link, and no rule has called for a move".to_owned()),
+    };
+    Reasoning {
+        switch: destination.policy().switch.to_string(),
+        decided_by: decided_by.to_owned(),
+        why,
+        verdicts: destination.links().iter().map(|link| verdict(engine, id, link, now)).collect(),
+    }
+}
+
+fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdict {
+    let destination = engine.controller.destination(id);
+    let policy = destination.policy();
+    let eligibility = engine.controller.eligibility(now, id, link);
+    let (verdict, detail) = match eligibility {
+        Eligibility::NoRoute if let Some(hold) = engine.hold_of(id, link) => {
+            ("held-down", format!("its last move was undone; it is tried again in {}", span(hold.until - now)))
+        }
+        Eligibility::NoRoute if let Some(mark) = engine.entry(engine.whole_of(id)).unusable(link) => {
+            ("unusable", mark.to_string())
+        }
+        Eligibility::Active if policy.switch == Switch::ChooseBest => {
+            ("chosen", "it stays unless it dies or another is clearly better".to_owned())
+        }
+        Eligibility::Active => {
+            let jitter = policy.max_jitter.map(|bound| format!(", {} jitter", Millis::from(bound))).unwrap_or_default();
+            let one_way =
+                policy.max_one_way_delay.map(|bound| format!(", {} one way", Millis::from(bound))).unwrap_or_default();
+            (
+                "chosen",
+                format!(
+                    "its bounds are {} RTT{one_way}, {} loss{jitter}",
+                    Millis::from(policy.max_rtt),
+                    policy.max_loss
+                ),
+            )
+        }
+        Eligibility::NoRoute => ("not-offered", "the link must offer a route that can be steered to".to_owned()),
+        Eligibility::Down => {
+            ("down", format!("it must answer again, and stay up for at least {}", span(policy.recovery_time)))
+        }
+        Eligibility::PinnedElsewhere => {
+            ("pinned-elsewhere", "`routepilot unpin`, or the pinned path must die".to_owned())
+        }
+        Eligibility::Drained => ("drained", "`routepilot undrain`, or every other path must die".to_owned()),
+        Eligibility::BackupOnly => ("backup-only", "every other path must die".to_owned()),
+        Eligibility::Probation { until } => {
+            ("probation", format!("it failed lately, and must stay up for another {}", span(until - now)))
+        }
+        Eligibility::NoReturn => {
+            ("no-return", format!("traffic left it less than {} ago", span(policy.no_return_time)))
+        }
+        Eligibility::NoRoom { utilization } => {
+            ("no-room", format!("it would be {utilization} full; its load must fall"))
+        }
+        Eligibility::Unmeasured => {
+            ("unmeasured", format!("it needs {} samples of a target that answers", policy.min_samples))
+        }
+        Eligibility::Suspect => ("suspect", "its latest probe was lost; it must answer again".to_owned()),
+        Eligibility::Infeasible(violation) => ("infeasible", violation.to_string()),
+        Eligibility::Incomparable => ("incomparable", "the path in use must be measured first".to_owned()),
+        Eligibility::GoodEnough => ("not-needed", "the path in use must break a bound".to_owned()),
+        Eligibility::NotClearlyBetter { needed: Some(rtt) } => {
+            ("not-clearly-better", format!("its RTT must fall below {rtt}, or the path in use worsen as much"))
+        }
+        Eligibility::NotClearlyBetter { needed: None } => (
+            "not-clearly-better",
+            "no RTT would do: its other figures must improve, or the path in use worsen".to_owned(),
+        ),
+        Eligibility::Accumulating(progress) => {
+            ("accumulating", format!("its sum stands at {progress} of the threshold"))
+        }
+        Eligibility::Delayed(Delay::Hold { until }) => {
+            ("held", format!("it is better, and the hold time ends in {}", span(until - now)))
+        }
+        Eligibility::Delayed(Delay::Contention { until }) => {
+            ("contending", format!("it is better, and is checked again in {}", span(until - now)))
+        }
+        Eligibility::Delayed(Delay::Penalty { moves }) => {
+            ("damped", format!("it is better, but the penalty of {moves:.1} must decay below {}", policy.penalty_limit))
+        }
+        Eligibility::Outranked => {
+            ("pending", "it is better; traffic moves once every other path has been measured".to_owned())
+        }
+    };
+    Verdict { link: engine.config.link_name(link).to_owned(), verdict: verdict.to_owned(), detail }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.reasoning.write(f, &self.destination)?;
+        self.by_class.iter().zip(&self.destination.classes).try_for_each(|(reasoning, class)| {
+            write!(f, "\nClass {} of ", class.name.as_deref().unwrap_or_default())?;
+            reasoning.write(f, class)
+        })
+    }
+}
+
+impl Reasoning {
+    fn write(&self, f: &mut fmt::Formatter<'_>, destination: &status::Destination) -> fmt::Result {
+        let how = if destination.steered { "steered" } else { "not steered" };
+        writeln!(
+            f,
+            "{} leaves by {} ({how}): {}.",
+            destination.prefix,
+            destination.active.as_deref().unwrap_or("BGP's choice"),
+            self.why
+        )?;
+        for path in &destination.paths {
+            if let Some(hold) = &path.held_down {
+                writeln!(f, "The move to {} was undone: {}.", path.link, hold.detail)?;
+            }
+        }
+        let measured = destination.target.zip(destination.method.as_ref());
+        let measured = measured.map_or("no target has answered".to_owned(), |(target, method)| {
+            format!("measured on {target} by {method}")
+        });
+        writeln!(f, "Policy {} ({}); {measured}.\n", destination.policy, self.switch)?;
+        let mut table = Table::new(&["LINK", "STATE", "RTT", "LOSS", "JITTER", "VERDICT", "FOR A MOVE"]);
+        for (path, verdict) in destination.paths.iter().zip(&self.verdicts) {
+            let [rtt, jitter] = [path.rtt_ms, path.jitter_ms].map(|ms| or_dash(ms.map(Millis)));
+            let price = path.price.map(|price| format!(" (price {})", Price(price))).unwrap_or_default();
+            let detail = format!("{}{price}", verdict.detail);
+            table.row(&[&path.link, &path.state, &rtt, &Share(path.loss), &jitter, &verdict.verdict, &detail]);
+        }
+        write!(f, "{table}")
+    }
+}

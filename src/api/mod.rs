@@ -1,0 +1,67 @@
+//! What the daemon tells its operator, and the control socket that carries it.
+
+pub mod admit;
+pub mod explain;
+pub mod peers;
+pub mod routes;
+pub mod socket;
+pub mod status;
+
+use std::fmt;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::base::units::BitRate;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case")]
+pub enum Request {
+    Status,
+    /// Without the destinations.
+    Brief,
+    Routes {
+        prefix: IpNet,
+    },
+    Explain {
+        prefix: IpNet,
+    },
+    Admit {
+        prefix: IpNet,
+        rate: BitRate,
+    },
+    Reload,
+    Pin {
+        prefix: IpNet,
+        link: String,
+        span: Option<Duration>,
+    },
+    Unpin {
+        prefix: IpNet,
+    },
+    Drain {
+        link: String,
+        span: Option<Duration>,
+    },
+    Undrain {
+        link: String,
+    },
+}
+
+/// The answer to an order.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Done {
+    pub message: String,
+}
+
+impl fmt::Display for Done {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.message)
+    }
+}
+
+/// Three decimals: microseconds of a delay, or tenths of a percent of a share.
+pub fn rounded(value: f64) -> f64 {
+    (value * 1e3).round() / 1e3
+}

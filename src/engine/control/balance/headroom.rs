@@ -1,0 +1,90 @@
+//! How full each link is, with every move counted from the moment that it is decided.
+
+use crate::base::units::{BitRate, LinkId, Share};
+
+/// A move for performance fills a link only to this part of the threshold. The gap keeps the
+/// balancer from having to undo it.
+const FILL_LIMIT: f64 = 0.9;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Account {
+    /// `None` without a known capacity: there is always room.
+    ceiling: Option<BitRate>,
+    /// The measured load less the forecasts: negative when they overstate it.
+    background: BitRate,
+    /// The forecasts of the destinations that want this link.
+    booked: BitRate,
+}
+
+#[derive(Debug, Default)]
+pub struct LinkHeadroom {
+    accounts: [Account; LinkId::LIMIT],
+    pub threshold: Share,
+}
+
+impl LinkHeadroom {
+    pub fn set(&mut self, link: LinkId, ceiling: Option<BitRate>, background: BitRate) {
+        let account = &mut self.accounts[link.index()];
+        *account = Account { ceiling, background, ..*account };
+    }
+
+    /// A negative rate releases a booking.
+    pub fn book(&mut self, link: LinkId, rate: BitRate) {
+        self.accounts[link.index()].booked.0 += rate.0;
+    }
+
+    pub fn ceiling(&self, link: LinkId) -> Option<BitRate> {
+        self.accounts[link.index()].ceiling
+    }
+
+    pub fn background(&self, link: LinkId) -> BitRate {
+        BitRate(self.accounts[link.index()].background.0.max(0.0))
+    }
+
+    pub fn load(&self, link: LinkId) -> BitRate {
+        BitRate((self.background(link).0 + self.accounts[link.index()].booked.0).max(0.0))
+    }
+
+    /// With `extra` on top of the link's load.
+    pub fn utilization(&self, link: LinkId, extra: BitRate) -> Share {
+        Share(self.ceiling(link).map_or(0.0, |ceiling| (self.load(link).0 + extra.0) / ceiling.0.max(1.0)))
+    }
+
+    /// Forecasts that overstate the measured load keep traffic off a link, but drive none away.
+    pub fn is_over_threshold(&self, link: LinkId) -> bool {
+        let overstated = self.accounts[link.index()].background.0.min(0.0);
+        self.utilization(link, BitRate(overstated)) > self.threshold
+    }
+
+    /// What the link can still take under the threshold; negative when it is over.
+    pub fn spare(&self, link: LinkId) -> Option<BitRate> {
+        self.ceiling(link).map(|ceiling| BitRate(ceiling.0 * self.threshold.0 - self.load(link).0))
+    }
+
+    pub fn fits(&self, link: LinkId, rate: BitRate) -> bool {
+        self.utilization(link, rate) <= self.threshold
+    }
+
+    /// Whether `rate` may move by choice: there is room, or both links are over the threshold and
+    /// even afterwards the new one is clearly the emptier.
+    pub fn admits(&self, from: LinkId, to: LinkId, rate: BitRate) -> bool {
+        self.utilization(to, rate).0 <= FILL_LIMIT * self.threshold.0.max(self.utilization(from, BitRate(0.0)).0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forecasts_above_the_measured_load_bar_arrivals_but_strain_no_link() {
+        let link = LinkId(0);
+        let other = LinkId(1);
+        let mut room = LinkHeadroom { threshold: Share(0.8), ..LinkHeadroom::default() };
+        room.book(link, BitRate(84.0));
+        room.set(link, Some(BitRate(100.0)), BitRate(67.0 - 84.0));
+        assert!(!room.is_over_threshold(link) && !room.admits(other, link, BitRate(1.0)));
+        room.set(link, Some(BitRate(100.0)), BitRate(81.0 - 84.0));
+        assert!(room.is_over_threshold(link));
+    }
+}

@@ -1,0 +1,117 @@
+//! A decision as a value that explains itself, shared by the log, reports and tests.
+
+use super::bounds::Violation;
+use crate::base::units::{BitRate, DestinationId, LinkId, Millis, Price, Share, Time};
+use crate::engine::control::measure::window::Quality;
+
+/// Why a destination changed link.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    PathDown {
+        lost: u32,
+    },
+    CarrierLost,
+    RouteWithdrawn,
+    /// The provider or the operator has marked the path as not to be used.
+    PathUnusable,
+    /// The move to that link failed its check.
+    Undone,
+    BoundExceeded(Violation),
+    BetterPath,
+    /// It is the better path only for what the providers ask.
+    Price {
+        from: Price,
+        to: Price,
+    },
+    /// No path meets the bounds, and this one is clearly less bad.
+    LeastBad,
+    /// BGP's attributes do not tell which link the router uses.
+    Tie,
+    /// Nothing has been measured for too long, so BGP chooses again.
+    Stale,
+    /// The balancer moved this much traffic off a link that was this full.
+    Load {
+        utilization: Share,
+        rate: BitRate,
+    },
+    Pinned,
+    Drained,
+    BackupOnly,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Move {
+    pub at: Time,
+    pub destination: DestinationId,
+    /// `None`: whichever link BGP's tie-break gives.
+    pub from: Option<LinkId>,
+    pub to: Option<LinkId>,
+    pub reason: Reason,
+    pub from_quality: Option<Quality>,
+    pub to_quality: Option<Quality>,
+}
+
+impl Reason {
+    /// The stable word for logs and CSV.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::PathDown { .. } => "path-down",
+            Self::CarrierLost => "carrier-lost",
+            Self::RouteWithdrawn => "route-withdrawn",
+            Self::PathUnusable => "path-unusable",
+            Self::Undone => "move-undone",
+            Self::BoundExceeded(_) => "bound-exceeded",
+            Self::BetterPath => "better-path",
+            Self::Price { .. } => "price",
+            Self::LeastBad => "least-bad",
+            Self::Tie => "tie",
+            Self::Stale => "stale",
+            Self::Load { .. } => "load",
+            Self::Pinned => "pinned",
+            Self::Drained => "drained",
+            Self::BackupOnly => "backup-only",
+        }
+    }
+}
+
+impl Move {
+    /// The reason with its figures, given the names of the two links.
+    pub fn explain(&self, from: &str, to: &str) -> String {
+        let figures = |quality: Option<Quality>| match quality {
+            Some(Quality { rtt: Millis::LOST, loss, .. }) => format!("{} loss", loss.observed()),
+            Some(quality) if quality.is_synchronised() => {
+                format!("{} one way, {} loss", quality.one_way_delay(), quality.loss.observed())
+            }
+            Some(quality) if quality.one_way.is_some() => {
+                format!("{} with the fastest way back, {} loss", quality.judged().rtt, quality.loss.observed())
+            }
+            Some(quality) => format!("{}, {} loss", quality.rtt, quality.loss.observed()),
+            None => "no figures yet".to_owned(),
+        };
+        let old = figures(self.from_quality);
+        let new = figures(self.to_quality);
+        match self.reason {
+            Reason::PathDown { lost } => format!("{lost} probes in a row were lost on {from} ({to}: {new})"),
+            Reason::CarrierLost => format!("{from} lost its carrier ({to}: {new})"),
+            Reason::RouteWithdrawn => format!("{from} no longer offers the prefix ({to}: {new})"),
+            Reason::PathUnusable => format!("the path by {from} is marked as unusable ({to}: {new})"),
+            Reason::Undone => format!("the move to {from} failed its check ({to}: {new})"),
+            Reason::BoundExceeded(violation) => format!("{violation} ({to}: {new})"),
+            Reason::BetterPath => format!("{to} is the better path ({to}: {new}; {from}: {old})"),
+            Reason::Price { from: dear, to: cheap } => {
+                format!("the price is {dear} on {from} and {cheap} on {to} ({to}: {new}; {from}: {old})")
+            }
+            Reason::LeastBad => {
+                format!("no path meets the bounds and {to} is the least bad ({to}: {new}; {from}: {old})")
+            }
+            Reason::Tie => format!("BGP's attributes leave a tie and {to} is the best path ({to}: {new})"),
+            Reason::Load { utilization, rate } => {
+                format!("{from} is {utilization} full, and this takes {rate} off it ({to}: {new})")
+            }
+            Reason::Pinned => format!("it is pinned to {to} ({to}: {new})"),
+            Reason::Drained => format!("{from} is drained ({to}: {new})"),
+            Reason::BackupOnly => format!("{from} is only a backup ({to}: {new})"),
+            Reason::Stale => "the measurements are stale, so BGP chooses again".to_owned(),
+        }
+    }
+}

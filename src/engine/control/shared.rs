@@ -1,0 +1,59 @@
+//! What all destinations share, and how it is lent to one of them.
+
+use std::collections::VecDeque;
+
+use super::balance::LinkHeadroom;
+use super::budget::ProbeBudget;
+use super::scheduler::Scheduler;
+use super::{Random, Sample};
+use crate::base::units::{DestinationId, LinkId, LinkSet, Time};
+use crate::config::Policy;
+
+/// What holds for a link whatever the destination.
+#[derive(Debug)]
+pub struct Links {
+    /// The links that have a carrier.
+    pub carrier: LinkSet,
+    /// The links that the operator has told traffic to leave.
+    pub drained: LinkSet,
+    /// The links that are kept for failures.
+    pub backup_only: LinkSet,
+    pub headroom: LinkHeadroom,
+}
+
+#[derive(Debug)]
+pub struct Shared {
+    pub random: Random,
+    pub links: Links,
+    pub scheduler: Scheduler,
+    pub budget: ProbeBudget,
+    /// `None` unless somebody asked for the samples.
+    pub samples: Option<VecDeque<Sample>>,
+}
+
+/// What a part of a destination works with while it handles one event.
+pub struct Context<'a> {
+    pub now: Time,
+    pub destination: DestinationId,
+    pub policy: &'a Policy,
+    pub links: &'a Links,
+    pub scheduler: &'a mut Scheduler,
+    pub random: &'a mut Random,
+}
+
+impl Shared {
+    pub fn new(max_rate: u32, random: Random) -> Self {
+        let links = Links {
+            carrier: LinkId::all(LinkId::LIMIT).collect(),
+            drained: LinkSet::default(),
+            backup_only: LinkSet::default(),
+            headroom: LinkHeadroom::default(),
+        };
+        Self { random, links, scheduler: Scheduler::new(), budget: ProbeBudget::new(max_rate), samples: None }
+    }
+
+    pub fn context<'a>(&'a mut self, now: Time, destination: DestinationId, policy: &'a Policy) -> Context<'a> {
+        let Self { links, scheduler, random, .. } = self;
+        Context { now, destination, policy, links, scheduler, random }
+    }
+}

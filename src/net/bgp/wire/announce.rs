@@ -1,0 +1,114 @@
+//! The UPDATE messages that we send. There is no other way to build one, and this one always adds
+//! NO_EXPORT and the marker (safety rule 1).
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::attributes::{Attribute, Attributes, OPTIONAL, TRANSITIVE, code};
+use super::{Kind, MAX_MESSAGE, afi_safi, frame};
+use crate::base::units::Family;
+
+const NO_EXPORT: u32 = 0xffff_ff01;
+
+/// The large community on every override. 21072 spells "RP".
+pub fn marker(asn: u32) -> [u32; 3] {
+    [asn, 21_072, 1]
+}
+
+/// The one attribute that an override changes in order to win.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Preference {
+    LocalPref(u32),
+    Med(u32),
+}
+
+impl Preference {
+    /// This many steps more preferred; fewer if negative.
+    pub fn raised(self, steps: i32) -> Option<Self> {
+        match self {
+            Self::LocalPref(value) => value.checked_add_signed(steps).map(Self::LocalPref),
+            Self::Med(value) => value.checked_add_signed(-steps).map(Self::Med),
+        }
+    }
+}
+
+/// What an UPDATE is about: a prefix, and on a session that takes several paths, which one.
+#[derive(Clone, Copy, Debug)]
+pub struct Subject {
+    pub prefix: IpNet,
+    pub path_id: Option<u32>,
+}
+
+impl From<IpNet> for Subject {
+    fn from(prefix: IpNet) -> Self {
+        Self { prefix, path_id: None }
+    }
+}
+
+/// `None` if the path leaves no room in a message for what must be added.
+pub fn announcement(
+    subject: impl Into<Subject>,
+    path: &Attributes,
+    preference: Preference,
+    asn: u32,
+) -> Option<Vec<u8>> {
+    let subject = subject.into();
+    let mut all: Vec<(u8, u8, Vec<u8>)> = path.carried().map(|a| (a.code, a.flags, a.value.to_vec())).collect();
+    let mut tag = |code: u8, community: &[u8]| match all.iter_mut().find(|(other, ..)| *other == code) {
+        Some((_, _, list)) if list.chunks(community.len()).any(|present| present == community) => {}
+        Some((_, _, list)) => list.extend(community),
+        None => all.push((code, OPTIONAL | TRANSITIVE, community.to_vec())),
+    };
+    tag(code::COMMUNITIES, &NO_EXPORT.to_be_bytes());
+    tag(code::LARGE_COMMUNITIES, marker(asn).map(u32::to_be_bytes).as_flattened());
+
+    let (local_pref, med) = match preference {
+        Preference::LocalPref(value) => (value, path.med),
+        Preference::Med(value) => (path.local_pref, Some(value)),
+    };
+    all.push((code::LOCAL_PREF, TRANSITIVE, local_pref.to_be_bytes().into()));
+    all.extend(med.map(|med| (code::MED, OPTIONAL, med.to_be_bytes().into())));
+    let mut plain_nlri = Vec::new();
+    match path.next_hop {
+        IpAddr::V4(next_hop) => {
+            all.push((code::NEXT_HOP, TRANSITIVE, next_hop.octets().into()));
+            plain_nlri = nlri(subject);
+        }
+        // Without the link-local next hop: it means nothing away from the provider's own link.
+        IpAddr::V6(next_hop) => {
+            let value = [&afi_safi(Family::V6)[..], &[16], &next_hop.octets(), &[0], &nlri(subject)].concat();
+            all.push((code::MP_REACH, OPTIONAL, value));
+        }
+    }
+    // In order of type, but for MP_REACH_NLRI, which goes first (RFC 7606, section 5.1).
+    all.sort_by_key(|(code, ..)| (*code != code::MP_REACH, *code));
+    let mut list = Vec::new();
+    all.iter().for_each(|(code, flags, value)| Attribute { flags: *flags, code: *code, value }.write(&mut list));
+    Some(update(&[], &list, &plain_nlri)).filter(|message| message.len() <= MAX_MESSAGE)
+}
+
+pub fn withdrawal(subject: impl Into<Subject>) -> Vec<u8> {
+    let subject = subject.into();
+    if Family::of_prefix(subject.prefix) == Family::V4 {
+        return update(&nlri(subject), &[], &[]);
+    }
+    let (value, mut list) = ([&afi_safi(Family::V6)[..], &nlri(subject)].concat(), Vec::new());
+    Attribute { flags: OPTIONAL, code: code::MP_UNREACH, value: &value }.write(&mut list);
+    update(&[], &list, &[])
+}
+
+pub(super) fn update(withdrawn: &[u8], attributes: &[u8], announced: &[u8]) -> Vec<u8> {
+    let length = |field: &[u8]| (field.len() as u16).to_be_bytes();
+    frame(Kind::Update, &[&length(withdrawn), withdrawn, &length(attributes), attributes, announced].concat())
+}
+
+fn nlri(Subject { prefix, path_id }: Subject) -> Vec<u8> {
+    let mut bytes: Vec<u8> = path_id.iter().flat_map(|id| id.to_be_bytes()).chain([prefix.prefix_len()]).collect();
+    let significant = usize::from(prefix.prefix_len().div_ceil(8));
+    match prefix.network() {
+        IpAddr::V4(address) => bytes.extend(&address.octets()[..significant]),
+        IpAddr::V6(address) => bytes.extend(&address.octets()[..significant]),
+    }
+    bytes
+}

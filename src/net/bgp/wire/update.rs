@@ -1,0 +1,153 @@
+//! Received UPDATE messages, with the error handling of RFC 7606.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+use super::attributes::{Attribute, Attributes, Verdict, code};
+use super::{Capabilities, Fault, Notification, Reader, unicast};
+use crate::base::units::Family;
+
+/// What routers assume when an iBGP route has no LOCAL_PREF.
+const DEFAULT_LOCAL_PREF: u32 = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Nlri {
+    pub prefix: IpNet,
+    /// Zero without ADD-PATH.
+    pub path_id: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Update {
+    pub withdrawn: Vec<Nlri>,
+    pub announced: Vec<(Attributes, Vec<Nlri>)>,
+    /// The type of the attribute whose fault turned this message's routes into withdrawals.
+    pub malformed: Option<u8>,
+    /// The router has sent its whole table for this family (RFC 4724, section 2).
+    pub end_of_rib: Option<Family>,
+}
+
+/// The prefixes of one family with their next hop.
+struct Reach {
+    next_hop: Option<IpAddr>,
+    link_local: Option<Ipv6Addr>,
+    prefixes: Vec<Nlri>,
+}
+
+impl Update {
+    /// An error ends the session; it is given only when the prefixes themselves cannot be trusted.
+    pub fn parse(body: &[u8], agreed: &Capabilities) -> Result<Self, Notification> {
+        let mut reader = Reader(body);
+        let (withdrawn, list) = reader.sized(true).zip(reader.sized(true)).ok_or(Fault::MalformedAttributeList)?;
+        let plain = |bytes| prefixes(bytes, Family::V4, agreed).ok_or(Fault::InvalidNetworkField);
+        let mut update = Self { withdrawn: plain(withdrawn)?, ..Self::default() };
+        update.end_of_rib = (body.len() == 4).then_some(Family::V4);
+        let mut reaches = vec![Reach { next_hop: None, link_local: None, prefixes: plain(reader.0)? }];
+
+        let (mut local_pref, mut med, mut carried) = (DEFAULT_LOCAL_PREF, None, Vec::with_capacity(list.len()));
+        let mut originator = None;
+        let mut seen = [false; 256];
+        let mut rest = Reader(list);
+        while !rest.is_empty() {
+            let claimed = rest.0.get(1).copied().unwrap_or_default();
+            let multiprotocol = matches!(claimed, code::MP_REACH | code::MP_UNREACH);
+            let attribute = Attribute::read(&mut rest);
+            let repeated = std::mem::replace(&mut seen[usize::from(claimed)], true);
+            if multiprotocol && (repeated || attribute.is_none()) {
+                return Err(Fault::MalformedAttributeList.into());
+            }
+            let Some(attribute) = attribute else {
+                update.malformed = Some(claimed);
+                break;
+            };
+            if repeated {
+                continue;
+            }
+            match attribute.judge() {
+                Verdict::Carry(flags) => Attribute { flags, ..attribute }.write(&mut carried),
+                Verdict::TreatAsWithdraw => update.malformed = Some(claimed),
+                Verdict::Consume | Verdict::Discard => {}
+            }
+            let (mut value, unreadable) = (Reader(attribute.value), Fault::OptionalAttributeError);
+            match claimed {
+                code::NEXT_HOP => reaches[0].next_hop = value.u32().map(|bits| Ipv4Addr::from(bits).into()),
+                code::ORIGINATOR_ID => originator = value.u32().map(Ipv4Addr::from),
+                code::MED => med = value.u32(),
+                code::LOCAL_PREF => local_pref = value.u32().unwrap_or(local_pref),
+                code::MP_REACH => reaches.extend(mp_reach(value, agreed).ok_or(unreadable)?),
+                code::MP_UNREACH => update.read_mp_unreach(value, agreed).ok_or(unreadable)?,
+                _ => {}
+            }
+        }
+
+        // Section 5.2: a fault may have hidden the very prefixes that would have to be withdrawn.
+        if update.malformed.is_some() && reader.is_empty() && !seen[usize::from(code::MP_REACH)] {
+            return Err(Fault::MalformedAttributeList.into());
+        }
+        let missing = [code::ORIGIN, code::AS_PATH].into_iter().find(|code| !seen[usize::from(*code)]);
+        for reach in reaches.into_iter().filter(|reach| !reach.prefixes.is_empty()) {
+            update.end_of_rib = None;
+            match (reach.next_hop, update.malformed.or(missing)) {
+                (Some(next_hop), None) => {
+                    let attributes = Attributes {
+                        next_hop,
+                        link_local: reach.link_local,
+                        local_pref,
+                        med,
+                        originator,
+                        carried: carried[..].into(),
+                    };
+                    update.announced.push((attributes, reach.prefixes));
+                }
+                (_, fault) => {
+                    update.malformed = fault.or(Some(code::NEXT_HOP));
+                    update.withdrawn.extend(reach.prefixes);
+                }
+            }
+        }
+        Ok(update)
+    }
+
+    fn read_mp_unreach(&mut self, mut value: Reader<'_>, agreed: &Capabilities) -> Option<()> {
+        if let Some(family) = unicast(value.u16()?, value.u8()?) {
+            self.end_of_rib = value.is_empty().then_some(family);
+            self.withdrawn.extend(prefixes(value.0, family, agreed)?);
+        }
+        Some(())
+    }
+}
+
+/// `None` if malformed; `Some(None)` for a family that is none of ours.
+fn mp_reach(mut value: Reader<'_>, agreed: &Capabilities) -> Option<Option<Reach>> {
+    let Some(family) = unicast(value.u16()?, value.u8()?) else { return Some(None) };
+    let mut hops = Reader(value.sized(false)?);
+    let (next_hop, link_local) = match (family, hops.0.len()) {
+        (Family::V4, 4) => (IpAddr::from(hops.array::<4>()?), None),
+        (Family::V6, 16 | 32) => {
+            let (global, link_local) = (Ipv6Addr::from(hops.array::<16>()?), hops.array::<16>().map(Ipv6Addr::from));
+            // A router with no global address on the link sends `::` in its place.
+            (link_local.filter(|_| global.is_unspecified()).unwrap_or(global).into(), link_local)
+        }
+        _ => return None,
+    };
+    let _reserved = value.u8()?;
+    Some(Some(Reach { next_hop: Some(next_hop), link_local, prefixes: prefixes(value.0, family, agreed)? }))
+}
+
+fn prefixes(bytes: &[u8], family: Family, agreed: &Capabilities) -> Option<Vec<Nlri>> {
+    let (mut reader, mut all) = (Reader(bytes), Vec::new());
+    while !reader.is_empty() && agreed.families[family] {
+        let path_id = if agreed.receives_paths[family] { reader.u32()? } else { 0 };
+        let length = reader.u8()?;
+        let significant = reader.bytes(length.div_ceil(8).into())?;
+        let mut octets = [0; 16];
+        octets.get_mut(..significant.len())?.copy_from_slice(significant);
+        let address = match family {
+            Family::V4 => IpAddr::from(*octets.first_chunk::<4>()?),
+            Family::V6 => IpAddr::from(octets),
+        };
+        all.push(Nlri { prefix: IpNet::new(address, length).ok()?.trunc(), path_id });
+    }
+    Some(all)
+}

@@ -1,0 +1,138 @@
+//! Steers classes: nftables gives their packets a link's mark, which leads to that link's table.
+//!
+//! The nftables table belongs to our socket, so it goes when the daemon dies. Its rules also need an
+//! element that expires, so they stop when the daemon hangs (safety rule 6).
+
+use std::io;
+use std::time::Duration;
+
+use socket2::Socket;
+
+use super::nftables::{self, Element, Meta, Set, Step, Transaction};
+use crate::base::units::Family;
+use crate::config::{Config, Dscp, Kernel};
+use crate::engine::steer::ClassRoute;
+
+const LINKS: &str = "links";
+const ALIVE: &str = "alive";
+/// Just after destination NAT, which may change where a packet is going.
+const PRIORITY: i32 = -90;
+
+/// What the rules are made from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    numbers: Kernel,
+    hold_time: Duration,
+    classes: Vec<Dscp>,
+    interfaces: Vec<String>,
+}
+
+impl Layout {
+    pub fn of(config: &Config) -> Self {
+        Self {
+            numbers: config.kernel,
+            hold_time: config.bgp.hold_time,
+            classes: config.classes.iter().map(|class| class.dscp).collect(),
+            interfaces: config.live_links().map(|(_, link)| link.interface.clone()).collect(),
+        }
+    }
+
+    fn maps(&self) -> impl Iterator<Item = (Dscp, Family, String)> {
+        let named = |dscp: Dscp, family| (dscp, family, format!("dscp{}_{family}", dscp.0).to_lowercase());
+        self.classes.iter().flat_map(move |dscp| Family::BOTH.map(|family| named(*dscp, family)))
+    }
+
+    fn build(&self, changes: &mut Transaction) {
+        changes.add_owned_table();
+        changes.add_set(ALIVE, Set::Families);
+        changes.add_set(LINKS, Set::InterfaceNames);
+        let padded = |name: &String| name.bytes().chain(std::iter::repeat(0)).take(libc::IFNAMSIZ).collect();
+        changes.add_elements(LINKS, self.interfaces.iter().map(padded).map(Element::Plain));
+        changes.add_chain("forwarded", "filter", libc::NF_INET_PRE_ROUTING, PRIORITY);
+        changes.add_chain("local", "route", libc::NF_INET_LOCAL_OUT, PRIORITY);
+        for (dscp, family, map) in self.maps() {
+            changes.add_set(&map, Set::Marks(address_length(family) as u32));
+            let (octet, word) = ([dscp.octet()], (u16::from(dscp.octet()) << 4).to_be_bytes());
+            let (offset, mask, value, destination): (_, &[u8], &[u8], _) = match family {
+                Family::V4 => (1, &[0xfc], &octet, 16),
+                Family::V6 => (0, &[0x0f, 0xc0], &word, 24),
+            };
+            let class = [
+                Step::Load(Meta::Family),
+                Step::Is(&[number(family)]),
+                Step::LoadHeader { offset, length: mask.len() as u32 },
+                Step::Mask(mask),
+                Step::Is(value),
+                // Probes have a mark already, and another program's marks are its own business.
+                Step::Load(Meta::Mark),
+                Step::Is(&[0; 4]),
+                Step::Load(Meta::Family),
+                Step::IsIn(ALIVE),
+            ];
+            // Only what would leave by one of our links anyway: never what the operator routes elsewhere.
+            let forwarded = [Step::LoadRoute, Step::IsIn(LINKS)];
+            // A packet that bears one link's own address would be dropped by the next provider.
+            let is_local = u32::from(libc::RTN_LOCAL).to_ne_bytes();
+            let local = [Step::Load(Meta::OutputName), Step::IsIn(LINKS), Step::LoadSourceKind, Step::IsNot(&is_local)];
+            let mark = [
+                Step::LoadHeader { offset: destination, length: address_length(family) as u32 },
+                Step::LookUp(&map),
+                Step::Store(Meta::Mark),
+            ];
+            changes.add_rule("forwarded", &[&class[..], &forwarded, &mark].concat());
+            changes.add_rule("local", &[&class[..], &local, &mark].concat());
+        }
+    }
+
+    fn fill(&self, changes: &mut Transaction, routes: &[ClassRoute]) {
+        for (dscp, family, map) in self.maps() {
+            let spare = 16 - address_length(family);
+            let key = |address: u128| address.to_be_bytes()[spare..].to_vec();
+            let elements =
+                routes.iter().filter(|route| (route.dscp, route.family) == (dscp, family)).flat_map(|route| {
+                    let (first, last) = (*route.addresses.start(), *route.addresses.end());
+                    let until = (last < u128::MAX >> (8 * spare)).then(|| Element::Until(key(last + 1)));
+                    [Element::From(key(first), self.numbers.mark_of(route.link))].into_iter().chain(until)
+                });
+            changes.empty_set(&map);
+            changes.add_elements(&map, elements);
+        }
+    }
+}
+
+fn address_length(family: Family) -> usize {
+    if family == Family::V4 { 4 } else { 16 }
+}
+
+fn number(family: Family) -> u8 {
+    (if family == Family::V4 { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 }) as u8
+}
+
+#[derive(Default)]
+pub struct Marker {
+    installed: Option<(Socket, Layout, Vec<ClassRoute>)>,
+}
+
+impl Marker {
+    /// Makes these the marks for the next hold time. After a failure there are none.
+    pub fn renew(&mut self, layout: Layout, routes: Vec<ClassRoute>) -> io::Result<()> {
+        let mut changes = Transaction::on(&format!("routepilot{}", layout.numbers.protocol));
+        let (socket, before) = match self.installed.take().filter(|(_, old, _)| *old == layout) {
+            Some((socket, _, before)) => (socket, before),
+            None if routes.is_empty() => return Ok(()),
+            None => {
+                layout.build(&mut changes);
+                (nftables::open()?, Vec::new())
+            }
+        };
+        if routes != before {
+            layout.fill(&mut changes, &routes);
+        }
+        changes.empty_set(ALIVE);
+        changes
+            .add_elements(ALIVE, Family::BOTH.map(|family| Element::Expiring(vec![number(family)], layout.hold_time)));
+        changes.commit(&socket)?;
+        self.installed = Some((socket, layout, routes));
+        Ok(())
+    }
+}

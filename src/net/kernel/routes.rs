@@ -1,0 +1,105 @@
+//! The routes in the probe tables.
+
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+
+use anyhow::ensure;
+use futures_util::TryStreamExt;
+use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
+use rtnetlink::{Error, Handle};
+
+use super::{address_family, explain, tolerate};
+use crate::base::units::Family;
+use crate::config::Kernel;
+
+const GATEWAY_METRIC: u32 = 1;
+/// "rplt" in ASCII. No other program uses it, so it tells `cleanup` which protocol numbers are ours.
+pub const UNREACHABLE_METRIC: u32 = 0x7270_6c74;
+
+pub fn blank(family: Family) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family = address_family(family);
+    message
+}
+
+/// Adds the table's default route by `via`, or with `None` the unreachable one behind it.
+pub async fn ensure(
+    netlink: &Handle,
+    numbers: Kernel,
+    table: u32,
+    family: Family,
+    via: Option<(NonZeroU32, Option<IpAddr>)>,
+) -> Result<(), Error> {
+    let mut route = blank(family);
+    route.header.protocol = numbers.protocol.into();
+    route.header.kind = if via.is_some() { RouteType::Unicast } else { RouteType::Unreachable };
+    let metric = if via.is_some() { GATEWAY_METRIC } else { UNREACHABLE_METRIC };
+    route.attributes = vec![RouteAttribute::Table(table), RouteAttribute::Priority(metric)];
+    if let Some((interface, gateway)) = via {
+        direct(&mut route, interface, gateway);
+    }
+    tolerate(netlink.route().add(route).execute().await, &[libc::EEXIST])
+}
+
+/// Without a gateway, the far end of the interface takes everything.
+pub fn direct(route: &mut RouteMessage, interface: NonZeroU32, gateway: Option<IpAddr>) {
+    route.attributes.push(RouteAttribute::Oif(interface.get()));
+    match gateway {
+        Some(gateway) => route.attributes.push(RouteAttribute::Gateway(gateway.into())),
+        None => route.header.scope = RouteScope::Link,
+    }
+}
+
+/// Removes our routes of one kind from a probe table.
+pub async fn clear(
+    netlink: &Handle,
+    numbers: Kernel,
+    table: u32,
+    family: Family,
+    kind: RouteType,
+) -> Result<(), Error> {
+    let mut filter = blank(family);
+    filter.attributes.push(RouteAttribute::Table(table));
+    for route in list(netlink, filter).await?.into_iter().filter(|route| route.header.kind == kind) {
+        remove(netlink, numbers, route).await?;
+    }
+    Ok(())
+}
+
+/// Leaves a route alone unless it is ours.
+async fn remove(netlink: &Handle, numbers: Kernel, mut route: RouteMessage) -> Result<(), Error> {
+    if u8::from(route.header.protocol) != numbers.protocol {
+        return Ok(());
+    }
+    // State flags such as "link down" are refused in a request.
+    route.header.flags = Default::default();
+    tolerate(netlink.route().del(route).execute().await, &[libc::ESRCH])
+}
+
+pub async fn list(netlink: &Handle, filter: RouteMessage) -> Result<Vec<RouteMessage>, Error> {
+    let listed = netlink.route().get(filter).execute().try_collect().await;
+    listed.or_else(|error| tolerate(Err(error), &[libc::ENOENT, libc::EAFNOSUPPORT]).map(|()| Vec::new()))
+}
+
+/// In whichever table: the daemon that crashed may have had other numbers.
+pub async fn remove_all(netlink: &Handle, numbers: Kernel) -> Result<(), Error> {
+    for family in Family::BOTH {
+        let mut filter = blank(family);
+        filter.header.protocol = numbers.protocol.into();
+        for route in list(netlink, filter).await? {
+            remove(netlink, numbers, route).await?;
+        }
+    }
+    Ok(())
+}
+
+pub async fn check_free(netlink: &Handle, table: u32, family: Family) -> anyhow::Result<()> {
+    let mut filter = blank(family);
+    filter.attributes.push(RouteAttribute::Table(table));
+    let routes = list(netlink, filter).await.map_err(|error| explain("read the routes", &error))?;
+    ensure!(
+        routes.is_empty(),
+        "table {table} already holds another program's {family} routes; set kernel.table to a free range"
+    );
+    Ok(())
+}

@@ -1,0 +1,8 @@
+//! One folder a protocol. Each keeps its wire format free of I/O, and its sockets at the rim.
+
+pub mod bgp;
+pub mod flows;
+pub mod kernel;
+pub mod probe;
+pub mod stamp;
+pub mod sys;

@@ -1,0 +1,270 @@
+//! Probes on the wire: their packets, and the raw sockets that send and receive them.
+
+mod filter;
+pub mod finder;
+mod ordinary;
+pub mod packet;
+pub mod ping;
+mod receiver;
+mod sender;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use ordinary::{OrdinarySender, Origin};
+use packet::{Format, Transport};
+use receiver::Receiver;
+use sender::Sender;
+
+use crate::base::clock::{Clock, wall};
+use crate::base::units::{Family, LinkId, PerFamily, Time};
+use crate::config::{Class, Config, Dscp, Peer, TargetMethod};
+use crate::engine::control::{Controller, Probe, Reply};
+use crate::engine::peers::Stream;
+use crate::engine::steer::verify::reachability::{CheckProbe, Way};
+use crate::net::kernel::{DeletionWatch, Exit};
+use crate::net::stamp;
+
+const DAY: Duration = Duration::from_secs(86_400);
+const CHECK_LIFETIME: Duration = Duration::from_micros(200);
+
+/// What sets a destination's probes apart from the usual.
+#[derive(Clone, Copy, Default)]
+pub struct Traits<'a> {
+    pub class: Option<&'a Class>,
+    pub peer: Option<(&'a Arc<Peer>, Stream)>,
+}
+
+pub struct Prober {
+    config: Arc<Config>,
+    format: Format,
+    check_format: Format,
+    ordinary: OrdinarySender,
+    pub stamp: stamp::sender::Sender,
+    /// Where STAMP's replies are awaited.
+    stamp_ports: PerFamily<u16>,
+    clock: Clock,
+    /// Replies may come back by any link, so these serve all.
+    receivers: Vec<Receiver>,
+    /// By link.
+    senders: Vec<PerFamily<Option<Sender>>>,
+    /// Holding these keeps other programs off the source ports of TCP probes.
+    _ports: Vec<socket2::Socket>,
+    packet: Vec<u8>,
+    deletion_watch: Option<Arc<DeletionWatch>>,
+    /// When it was last found intact.
+    looked: Option<Instant>,
+}
+
+impl Prober {
+    pub fn open(config: Arc<Config>, clock: Clock) -> anyhow::Result<Self> {
+        let mut format = Format::new(&config.probe, rand::random());
+        let (mut receivers, mut ports, mut stamp_ports) = (Vec::new(), Vec::new(), PerFamily::default());
+        for family in families(&config) {
+            for transport in transports(&config, family) {
+                if transport == Transport::Udp {
+                    let (receiver, port) =
+                        Receiver::open_udp(family, clock).context("cannot open a socket for STAMP")?;
+                    receivers.push(receiver);
+                    stamp_ports[family] = port;
+                    continue;
+                }
+                let receiver = Receiver::open(family, transport, &format, clock);
+                receivers.push(receiver.map_err(|error| match error.kind() {
+                    io::ErrorKind::PermissionDenied => {
+                        anyhow::anyhow!("cannot open a raw socket: routepilot needs CAP_NET_RAW")
+                    }
+                    _ => anyhow::anyhow!("cannot open a raw {family} socket: {error}"),
+                })?);
+                if transport == Transport::Tcp {
+                    let (sockets, numbers) =
+                        sender::reserve_ports(family).context("cannot reserve ports for TCP probes")?;
+                    ports.extend(sockets);
+                    format.source_ports[family] = numbers;
+                }
+            }
+        }
+        let senders = config.links.iter().map(|_| PerFamily::default()).collect();
+        Ok(Self {
+            config,
+            check_format: format.for_checks(),
+            format,
+            ordinary: OrdinarySender::default(),
+            stamp: Default::default(),
+            stamp_ports,
+            clock,
+            receivers,
+            senders,
+            _ports: ports,
+            packet: Vec::new(),
+            deletion_watch: None,
+            looked: None,
+        })
+    }
+
+    /// From now on, no probe is sent while its rule or route may be missing.
+    pub fn heed(&mut self, deletion_watch: Arc<DeletionWatch>) {
+        self.deletion_watch = Some(deletion_watch);
+    }
+
+    /// A link that changed sends nothing until it is attached again. On failure nothing has changed.
+    pub fn reconfigure(
+        &mut self,
+        config: Arc<Config>,
+        clock: Clock,
+        controller: &mut Controller,
+    ) -> anyhow::Result<()> {
+        let sockets = |config| {
+            Vec::from_iter(families(config).map(|family| (family, Vec::from_iter(transports(config, family)))))
+        };
+        if config.probe != self.config.probe || sockets(&config) != sockets(&self.config) {
+            *self = Self { deletion_watch: self.deletion_watch.clone(), ..Self::open(config, clock)? };
+            // Replies to the old sockets are never read.
+            controller.on_receive_overflow(clock.now());
+            return Ok(());
+        }
+        self.senders.resize_with(config.links.len(), PerFamily::default);
+        for (index, senders) in self.senders.iter_mut().enumerate() {
+            if !self.config.links.get(index).is_some_and(|old| old.leads_as(&config.links[index])) {
+                *senders = PerFamily::default();
+            }
+        }
+        self.config = config;
+        Ok(())
+    }
+
+    pub fn exit(&self, link: LinkId, family: Family) -> Option<Exit> {
+        self.senders[link.index()][family].as_ref().map(Sender::exit)
+    }
+
+    /// Points a link's probes at `exit`, or stops them.
+    pub fn attach(&mut self, link: LinkId, family: Family, exit: Option<Exit>) -> Result<(), String> {
+        let sender = &mut self.senders[link.index()][family];
+        if sender.as_ref().map(Sender::exit) != exit {
+            *sender = None;
+            if let Some(exit) = exit {
+                let opened = Sender::open(
+                    exit,
+                    self.config.kernel.mark_of(link),
+                    &self.config.probe,
+                    transports(&self.config, family),
+                );
+                *sender = Some(opened.map_err(|error| format!("cannot send from {}: {error}", exit.source))?);
+            }
+        }
+        Ok(())
+    }
+
+    /// For each link by which this family can be probed now.
+    pub fn ways(&self, family: Family) -> Vec<ping::Way> {
+        let senders = LinkId::all(self.senders.len()).zip(&self.senders);
+        senders
+            .filter_map(|(link, by)| {
+                Some(ping::Way { source: by[family].as_ref()?.exit().source, mark: self.config.kernel.mark_of(link) })
+            })
+            .collect()
+    }
+
+    /// Whether the rules, routes and addresses that probes need are known to be in place.
+    fn probe_routes_intact(&mut self) -> bool {
+        // A look at the watch is a system call, and holds for the probes that follow at once.
+        if self.looked.is_none_or(|at| at.elapsed() > CHECK_LIFETIME) {
+            self.looked =
+                self.deletion_watch.as_ref().is_none_or(|deletion_watch| deletion_watch.is_intact()).then(Instant::now);
+        }
+        self.looked.is_some()
+    }
+
+    pub fn send(&mut self, probe: &Probe, traits: Traits<'_>) -> io::Result<()> {
+        if !self.probe_routes_intact() {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let sender =
+            self.senders[probe.link.index()][Family::of(probe.target)].as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        let (source, size) =
+            (sender.exit().source, traits.class.and_then(|class| class.size).unwrap_or(self.config.probe.size));
+        if probe.method == TargetMethod::Stamp {
+            let (peer, stream) = traits.peer.ok_or(io::ErrorKind::Unsupported)?;
+            let payload = self.stamp.write(self.clock.now(), stamp::listener::read_clock(), probe, peer, stream, size);
+            let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)]);
+            packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
+        } else {
+            self.format.write(probe, source, size, time_of_day(), &mut self.packet);
+        }
+        sender.send(Transport::of(probe.method), &self.packet, probe.target, traits.class.map(|class| class.dscp))
+    }
+
+    pub fn send_check(&mut self, check: &CheckProbe, dscp: Dscp) -> io::Result<()> {
+        let &CheckProbe { id, destination, target, method, way } = check;
+        let (family, transport) = (Family::of(target), Transport::of(method));
+        let probe = |link| Probe { id, destination, link, target, method, serial: id.number() as u8 };
+        let size = self.config.probe.size;
+        match way {
+            Way::Link(_) if !self.probe_routes_intact() => Err(io::ErrorKind::Interrupted.into()),
+            Way::Link(link) => {
+                let sender = self.senders[link.index()][family].as_ref().ok_or(io::ErrorKind::NotConnected)?;
+                self.check_format.write(&probe(link), sender.exit().source, size, time_of_day(), &mut self.packet);
+                sender.send(transport, &self.packet, target, Some(dscp))
+            }
+            Way::Ordinary(source) => {
+                let written = match source {
+                    Some(source) => source,
+                    // TCP's checksum covers the source address.
+                    None if transport == Transport::Tcp => {
+                        ordinary::source_toward(SocketAddr::new(target, self.config.probe.tcp_port))?
+                    }
+                    None => target,
+                };
+                self.check_format.write(&probe(LinkId(0)), written, size, time_of_day(), &mut self.packet);
+                self.ordinary.send(Origin { family, transport, source, dscp }, &self.packet, target)
+            }
+        }
+    }
+
+    /// Whether the kernel's stamps have failed lately, so that replies must be read as they come.
+    pub fn needs_polling(&self, now: Time) -> bool {
+        self.receivers.iter().any(|receiver| now < receiver.unstamped_until)
+    }
+
+    /// Hands the controller the replies that have arrived, and gives those to checks.
+    pub fn receive(&mut self, controller: &mut Controller) -> Vec<Reply> {
+        let mut checks = Vec::new();
+        for receiver in &mut self.receivers {
+            match receiver.transport {
+                Transport::Udp => receiver.drain(controller, |from, packet| self.stamp.read(from, packet)),
+                transport => receiver.drain(controller, |from, packet| {
+                    let reply = self.format.read(transport, from.ip(), packet);
+                    if reply.is_none() {
+                        checks.extend(self.check_format.read(transport, from.ip(), packet));
+                    }
+                    reply
+                }),
+            }
+        }
+        if !self.probe_routes_intact() {
+            controller.on_local_change(self.clock.now());
+        }
+        checks
+    }
+}
+
+fn time_of_day() -> Duration {
+    Duration::from_millis((wall().as_millis() % DAY.as_millis()) as u64)
+}
+
+fn families(config: &Config) -> impl Iterator<Item = Family> {
+    Family::BOTH.into_iter().filter(|family| config.links.iter().any(|link| link.carries(*family)))
+}
+
+fn transports(config: &Config, family: Family) -> impl Iterator<Item = Transport> + use<> {
+    let ladder: &[TargetMethod] = config.probe.method.ladder(family);
+    [Transport::Icmp, Transport::Tcp]
+        .into_iter()
+        .filter(move |t| ladder.iter().any(|method| Transport::of(*method) == *t))
+        .chain((!config.peers.is_empty()).then_some(Transport::Udp))
+}

@@ -1,0 +1,122 @@
+//! A socket on which replies arrive, and the time at which each did.
+
+use std::io::{self, IoSliceMut};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
+use socket2::{Socket, Type};
+
+use super::filter;
+use super::packet::{Format, Transport};
+use super::sender::{BUFFER_BYTES, on_any_port, raw_socket};
+use crate::base::clock::{Clock, wall};
+use crate::base::units::{Family, Time};
+use crate::engine::control::{Controller, Reply, ReplyKind};
+use crate::net::sys::socket_address;
+
+/// Packets taken in one go. More than the buffer holds, so only a flood is ever cut short.
+const BATCH: usize = 32_768;
+/// Without a usable stamp, a reply counts only if it cannot have waited longer than this. The
+/// queue is then polled closely for a while.
+const PROMPT: Duration = Duration::from_millis(3);
+const POLLING: Duration = Duration::from_secs(10);
+
+pub struct Receiver {
+    socket: Socket,
+    pub transport: Transport,
+    clock: Clock,
+    /// Both clocks when the queue was last empty.
+    emptied: Reading,
+    /// The kernel's count of packets that found the queue full.
+    dropped: u32,
+    pub unstamped_until: Time,
+}
+
+/// The monotonic and the wall clock at one moment.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reading {
+    pub now: Time,
+    pub wall: Duration,
+}
+
+impl Reading {
+    fn take(clock: Clock) -> Self {
+        // In this order, a pause between the two makes a packet seem younger, never older than its probe.
+        let wall = wall();
+        Self { now: clock.now(), wall }
+    }
+
+    /// When a packet arrived that the kernel stamped after `earlier`. Its stamps are wall-clock
+    /// time, so across a step of that clock they tell nothing.
+    pub fn arrival(self, earlier: Self, stamp: Option<Duration>) -> Option<Time> {
+        let waited = self.now - earlier.now;
+        let steady = self.wall.abs_diff(earlier.wall + waited) < Duration::from_millis(1) + waited / 1_000;
+        // No packet is much older than the queue, but a stamp from before a step may seem so.
+        let plausible = |age: &Duration| steady && *age <= waited + Duration::from_millis(100);
+        let age = self.wall.checked_sub(stamp?).filter(plausible)?;
+        Some(Time::ZERO + self.now.elapsed().saturating_sub(age))
+    }
+}
+
+impl Receiver {
+    pub fn open(family: Family, transport: Transport, format: &Format, clock: Clock) -> io::Result<Self> {
+        let socket = raw_socket(family, transport)?;
+        socket.attach_filter(&filter::replies(family, transport, format.tag))?;
+        Self::on(socket, transport, clock)
+    }
+
+    /// For STAMP, with the port that its probes are to come from.
+    pub fn open_udp(family: Family, clock: Clock) -> io::Result<(Self, u16)> {
+        let (socket, port) = on_any_port(family, Type::DGRAM.nonblocking())?;
+        Ok((Self::on(socket, Transport::Udp, clock)?, port))
+    }
+
+    fn on(socket: Socket, transport: Transport, clock: Clock) -> io::Result<Self> {
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        setsockopt(&socket, sockopt::RxqOvfl, &1)?;
+        // Refused in a user namespace, where the default size has to do.
+        let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES);
+        Ok(Self { socket, transport, clock, emptied: Reading::take(clock), dropped: 0, unstamped_until: Time::ZERO })
+    }
+
+    pub fn drain(&mut self, controller: &mut Controller, mut read: impl FnMut(SocketAddr, &[u8]) -> Option<Reply>) {
+        let (mut packet, mut control) = ([0; 2_048], [0; 128]);
+        for _ in 0..BATCH {
+            let mut buffers = [IoSliceMut::new(&mut packet)];
+            let Ok(message) = recvmsg::<SockaddrStorage>(
+                self.socket.as_raw_fd(),
+                &mut buffers,
+                Some(&mut control),
+                MsgFlags::empty(),
+            ) else {
+                self.emptied = Reading::take(self.clock);
+                return;
+            };
+            let reading = Reading::take(self.clock);
+            let mut stamp = None;
+            for extra in message.cmsgs().into_iter().flatten() {
+                match extra {
+                    ControlMessageOwned::ScmTimestampns(time) => stamp = Some(Duration::from(time)),
+                    ControlMessageOwned::RxqOvfl(dropped)
+                        if std::mem::replace(&mut self.dropped, dropped) != dropped =>
+                    {
+                        controller.on_receive_overflow(reading.now);
+                    }
+                    _ => {}
+                }
+            }
+            let (length, from) = (message.bytes, message.address.as_ref().and_then(socket_address));
+            if let Some(reply) = from.and_then(|from| read(from, &packet[..length])) {
+                let waited = reading.now - self.emptied.now;
+                let arrived = reading.arrival(self.emptied, stamp).or_else(|| {
+                    self.unstamped_until = reading.now + POLLING;
+                    (waited <= PROMPT).then_some(self.emptied.now + waited / 2)
+                });
+                let kind = if arrived.is_some() { reply.kind } else { ReplyKind::Untimed };
+                controller.on_reply(reading.now, arrived.unwrap_or(reading.now), Reply { kind, ..reply });
+            }
+        }
+    }
+}

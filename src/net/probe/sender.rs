@@ -1,0 +1,94 @@
+//! The sockets by which one link's probes of one family leave.
+
+use std::io::{self, IoSlice};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::filter;
+use super::packet::Transport;
+use crate::base::units::Family;
+use crate::config::{Dscp, Probing};
+use crate::net::kernel::Exit;
+
+/// Room for the probes that wait for a gateway's address to resolve, and for a mass check.
+pub const BUFFER_BYTES: usize = 8 << 20;
+const SOURCE_PORTS: usize = 32;
+
+pub struct Sender {
+    exit: Exit,
+    sockets: Vec<(Transport, Socket)>,
+}
+
+pub fn raw_socket(family: Family, transport: Transport) -> io::Result<Socket> {
+    let (domain, icmp) =
+        if family == Family::V4 { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
+    let protocol = match transport {
+        Transport::Icmp => icmp,
+        Transport::Tcp => Protocol::TCP,
+        Transport::Udp => Protocol::UDP,
+    };
+    Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))
+}
+
+/// A socket of any address, on a port that the kernel picks.
+pub fn on_any_port(family: Family, kind: Type) -> io::Result<(Socket, u16)> {
+    let any = SocketAddr::new(
+        if family == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
+        0,
+    );
+    let socket = Socket::new(Domain::for_address(any), kind, None)?;
+    socket.bind(&any.into())?;
+    let port = socket.local_addr()?.as_socket().map_or(0, |address| address.port());
+    Ok((socket, port))
+}
+
+/// Bound but not listening, so the kernel resets each half-open connection that a probe makes.
+pub fn reserve_ports(family: Family) -> io::Result<(Vec<Socket>, Vec<u16>)> {
+    (0..SOURCE_PORTS).map(|_| on_any_port(family, Type::STREAM)).collect()
+}
+
+impl Sender {
+    pub fn open(
+        exit: Exit,
+        mark: u32,
+        settings: &Probing,
+        transports: impl Iterator<Item = Transport>,
+    ) -> io::Result<Self> {
+        let family = Family::of(exit.source);
+        let open = |transport| {
+            let socket = raw_socket(family, transport)?;
+            socket.attach_filter(&filter::NOTHING)?;
+            if (family, transport) == (Family::V4, Transport::Icmp) {
+                crate::net::sys::streamline_icmp_sender(&socket)?;
+            }
+            socket.set_mark(mark)?;
+            // The mark picks the gateway. The device holds even if someone deletes our rule.
+            socket.bind_device_by_index_v4(Some(exit.interface))?;
+            socket.bind(&SocketAddr::new(exit.source, 0).into())?;
+            let traffic_class = settings.dscp.octet().into();
+            if family == Family::V4 { socket.set_tos_v4(traffic_class) } else { socket.set_tclass_v6(traffic_class) }?;
+            // Refused in a user namespace, where the default size has to do.
+            let _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES);
+            Ok((transport, socket))
+        };
+        Ok(Self { exit, sockets: transports.map(open).collect::<io::Result<_>>()? })
+    }
+
+    pub fn exit(&self) -> Exit {
+        self.exit
+    }
+
+    /// `dscp` takes the place of the usual one.
+    pub fn send(&self, transport: Transport, packet: &[u8], target: IpAddr, dscp: Option<Dscp>) -> io::Result<()> {
+        let (_, socket) = self.sockets.iter().find(|(kind, _)| *kind == transport).ok_or(io::ErrorKind::Unsupported)?;
+        let to = SocketAddr::new(target, 0);
+        let Some(octet) = dscp.map(Dscp::octet) else { return socket.send_to(packet, &to.into()).map(drop) };
+        let wide = octet.into();
+        let class = if target.is_ipv4() { ControlMessage::Ipv4Tos(&octet) } else { ControlMessage::Ipv6TClass(&wide) };
+        let (parts, to) = ([IoSlice::new(packet)], SockaddrStorage::from(to));
+        Ok(sendmsg(socket.as_raw_fd(), &parts, &[class], MsgFlags::empty(), Some(&to)).map(drop)?)
+    }
+}

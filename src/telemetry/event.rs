@@ -1,0 +1,118 @@
+//! What happens at one moment, in names that outlast a reload.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::base::units::LinkId;
+use crate::engine::steer::verify::Failure;
+use crate::engine::steer::{Engine, Obstacle, Output};
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// A link of `None` is BGP's choice. With a `cap`, the move has yet to take effect.
+    Move {
+        prefix: IpNet,
+        /// Only this class of its traffic moves.
+        class: Option<String>,
+        from: Option<String>,
+        to: Option<String>,
+        reason: &'static str,
+        why: String,
+        cap: Option<Obstacle>,
+    },
+    /// A move failed its check.
+    Undone {
+        prefix: IpNet,
+        class: Option<String>,
+        link: String,
+        failure: Failure,
+    },
+    Link {
+        link: String,
+        up: bool,
+    },
+    Session {
+        router: IpAddr,
+        up: bool,
+    },
+    Obstacle {
+        prefix: IpNet,
+        obstacle: Option<Obstacle>,
+    },
+}
+
+impl Event {
+    pub fn of(engine: &Engine, output: &Output) -> Option<Self> {
+        let name = |link: Option<LinkId>| link.map(|link| engine.config.link_name(link).to_owned());
+        match output {
+            Output::Moved(moved, cap) => {
+                let (from, to) = (name(moved.from), name(moved.to));
+                let why =
+                    moved.explain(from.as_deref().unwrap_or("BGP's choice"), to.as_deref().unwrap_or("BGP's choice"));
+                let entry = engine.entry(moved.destination);
+                let (prefix, class) = (entry.prefix, entry.class_name().map(str::to_owned));
+                Some(Self::Move { prefix, class, from, to, reason: moved.reason.code(), why, cap: *cap })
+            }
+            Output::Undone { destination, link, failure, .. } => {
+                let entry = engine.entry(*destination);
+                let class = entry.class_name().map(str::to_owned);
+                Some(Self::Undone { prefix: entry.prefix, class, link: name(Some(*link))?, failure: *failure })
+            }
+            Output::Obstructed(id, obstacle) => {
+                Some(Self::Obstacle { prefix: engine.entry(*id).prefix, obstacle: *obstacle })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Move { class: None, .. } => "move",
+            Self::Move { .. } => "class-move",
+            Self::Undone { .. } => "move-undone",
+            Self::Link { up: true, .. } => "link-up",
+            Self::Link { up: false, .. } => "link-down",
+            Self::Session { up: true, .. } => "session-up",
+            Self::Session { up: false, .. } => "session-down",
+            Self::Obstacle { obstacle: None, .. } => "steerable",
+            Self::Obstacle { .. } => "unsteerable",
+        }
+    }
+
+    /// The facts by name, alike for the command and the page.
+    pub fn fields(&self) -> Vec<(&'static str, String)> {
+        let mut fields = vec![("event", self.kind().to_owned())];
+        match self {
+            Self::Move { prefix, class, from, to, reason, why, cap } => {
+                fields.extend([
+                    ("prefix", prefix.to_string()),
+                    ("from", from.clone().unwrap_or_default()),
+                    ("to", to.clone().unwrap_or_default()),
+                    ("reason", (*reason).to_owned()),
+                    ("message", why.clone()),
+                ]);
+                fields.extend(class.clone().map(|class| ("class", class)));
+                fields.extend(cap.map(|cap| ("obstacle", cap.code().to_owned())));
+            }
+            Self::Undone { prefix, class, link, failure } => {
+                fields.extend([
+                    ("prefix", prefix.to_string()),
+                    ("link", link.clone()),
+                    ("reason", failure.code().to_owned()),
+                    ("message", failure.to_string()),
+                ]);
+                fields.extend(class.clone().map(|class| ("class", class)));
+            }
+            Self::Link { link, .. } => fields.push(("link", link.clone())),
+            Self::Session { router, .. } => fields.push(("router", router.to_string())),
+            Self::Obstacle { prefix, obstacle } => {
+                fields.push(("prefix", prefix.to_string()));
+                if let Some(obstacle) = obstacle {
+                    fields.extend([("obstacle", obstacle.code().to_owned()), ("message", obstacle.to_string())]);
+                }
+            }
+        }
+        fields
+    }
+}

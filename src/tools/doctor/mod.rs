@@ -1,0 +1,118 @@
+//! Checks the box against the configuration, and gives each fault its fix.
+//!
+//! Beside a running daemon this only reads, and sends echo requests. Otherwise it takes the
+//! daemon's lock and stands in for it for a moment, with the same rules and sessions, so that what
+//! is checked is what the daemon would meet.
+
+mod findings;
+mod links;
+mod privileges;
+mod router;
+mod sandbox;
+mod sessions;
+mod speaker;
+mod tool;
+mod view;
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use findings::Check;
+pub use findings::Findings;
+use tokio::signal::unix::{SignalKind, signal};
+use view::Daemon;
+
+use crate::base::units::Family;
+use crate::config::{self, Config};
+use crate::net::kernel::ProbeRouting;
+use crate::net::kernel::inspect::Inspector;
+use crate::net::kernel::{cleanup, instance};
+
+/// In each family. A sample is enough to judge a link, and the daemon's own view covers them all.
+const MAX_TARGETS: usize = 32;
+
+pub fn examine(mut config: Config, file: &Path) -> anyhow::Result<Findings> {
+    let mut findings = Findings::new();
+    let daemon = Daemon::ask(&config.control_socket);
+    daemon.arrange(&mut config);
+    let daemon_runs = matches!(daemon, Daemon::Running(_));
+    let privileged = privileges::check(&mut findings, &config, file, daemon_runs)?;
+    sandbox::check(&mut findings, &config, file, daemon_runs);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(examine_box(&mut findings, Arc::new(config), &daemon, privileged))?;
+    Ok(findings)
+}
+
+/// Whether the systemd unit can start, with `file` or else with its own. Touches nothing.
+pub fn examine_start(file: Option<PathBuf>) -> anyhow::Result<Findings> {
+    let unit = sandbox::Unit::find();
+    let file = file.or_else(|| unit.config_file()).unwrap_or_else(|| config::DEFAULT_PATH.into());
+    let mut findings = Findings::new();
+    sandbox::check_start(&mut findings, &unit, &Config::load(&file)?, &file);
+    Ok(findings)
+}
+
+async fn examine_box(
+    findings: &mut Findings,
+    config: Arc<Config>,
+    daemon: &Daemon,
+    privileged: bool,
+) -> anyhow::Result<()> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let lock =
+        (privileged && matches!(daemon, Daemon::Absent)).then(|| instance::claim_protocol(config.kernel.protocol));
+    let alone = matches!(lock, Some(Ok(_)));
+    daemon.check(findings, &config, matches!(lock, Some(Err(_))));
+
+    if alone {
+        cleanup::sweep(config.kernel.protocol).await?;
+    }
+    let kernel = Inspector::open()?;
+    let free = links::check_numbers(findings, &config, &kernel).await?;
+    let stand_in = if alone && free { Some(ProbeRouting::start(Arc::clone(&config)).await?) } else { None };
+    let work = async {
+        if let Some(probe_routing) = &stand_in {
+            probe_routing.reconcile().await?;
+        }
+        let pinned = stand_in.is_some() || matches!(daemon, Daemon::Running(_));
+        let targets = targets(&config, daemon);
+        links::Survey { config: &config, kernel: &kernel, targets: &targets, privileged, pinned }.run(findings).await?;
+        match daemon {
+            Daemon::Running(view) => {
+                view.check(findings);
+                router::check(findings, &config);
+            }
+            _ if alone && config.kernel.steering.is_none() => {
+                let sessions = sessions::open(findings, &config).await;
+                router::check(findings, &config);
+                sessions.close().await;
+            }
+            _ => {}
+        }
+        Ok(())
+    };
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        _ = interrupt.recv() => Err(anyhow::anyhow!("interrupted")),
+        _ = terminate.recv() => Err(anyhow::anyhow!("interrupted")),
+    };
+    if let Some(probe_routing) = stand_in {
+        probe_routing.remove().await?;
+    }
+    outcome
+}
+
+/// Every destination's first target before any second one, then those that the daemon found itself.
+fn targets(config: &Config, daemon: &Daemon) -> Vec<IpAddr> {
+    let listed = || config.destinations.iter().map(|destination| destination.targets.iter().copied());
+    let all = listed().filter_map(|mut targets| targets.next()).chain(listed().flatten()).chain(daemon.targets());
+    let mut chosen: Vec<IpAddr> = Vec::new();
+    for target in all {
+        let alike = chosen.iter().filter(|other| Family::of(**other) == Family::of(target)).count();
+        if alike < MAX_TARGETS && !chosen.contains(&target) {
+            chosen.push(target);
+        }
+    }
+    chosen
+}

@@ -1,0 +1,93 @@
+//! Finds the BIRD or FRR that runs in this network namespace, and asks it how it is set up.
+//! Nothing is changed: every command is a `show`.
+
+mod bird;
+mod frr;
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::tool;
+use crate::base::units::PerFamily;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Software {
+    Bird,
+    Frr,
+}
+
+impl Software {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Bird => "BIRD",
+            Self::Frr => "FRR",
+        }
+    }
+}
+
+/// A BGP speaker's default routing instance.
+#[derive(Debug)]
+pub struct Speaker {
+    pub software: Software,
+    pub asn: Option<u32>,
+    pub router_id: Option<Ipv4Addr>,
+    pub neighbours: Vec<Neighbour>,
+}
+
+#[derive(Debug, Default)]
+pub struct Neighbour {
+    /// As the router's configuration calls it: BIRD's protocol, or FRR's address or interface.
+    pub name: String,
+    pub description: String,
+    pub address: Option<IpAddr>,
+    /// Set for a link-local or unnumbered neighbour.
+    pub interface: Option<String>,
+    pub asn: Option<u32>,
+    pub is_internal: bool,
+    /// `None` for a family that the session does not carry.
+    pub channels: PerFamily<Option<Channel>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Channel {
+    /// FRR's weight or BIRD's preference: the higher wins, before LOCAL_PREF is looked at.
+    pub precedence: u32,
+    /// `None` if the router does not tell, as BIRD does not while the session is down.
+    pub is_reflector_client: Option<bool>,
+    /// FRR's `next-hop-self` without `force`, which leaves reflected routes as they are.
+    pub has_unforced_next_hop_self: bool,
+}
+
+/// Each speaker that runs here, or why it could not be asked.
+pub fn ask_all() -> Vec<anyhow::Result<Speaker>> {
+    let own = namespace(Path::new("/proc/thread-self"));
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.path());
+    processes.filter(|process| own.is_some() && namespace(process) == own).filter_map(|process| ask(&process)).collect()
+}
+
+fn namespace(process: &Path) -> Option<u64> {
+    Some(fs::metadata(process.join("ns/net")).ok()?.ino())
+}
+
+/// `None` if the process is no speaker that we know.
+fn ask(process: &Path) -> Option<anyhow::Result<Speaker>> {
+    let name = fs::read_to_string(process.join("comm")).ok()?;
+    let command_line = fs::read_to_string(process.join("cmdline")).ok()?;
+    let arguments: Vec<_> = command_line.split('\0').collect();
+    let path = |option| -> Option<PathBuf> { Some(process.join("cwd").join(tool::option(&arguments, option)?)) };
+    // OpenBGPD has a `bgpd` too.
+    let is_frr = || fs::read_to_string(process.join("maps")).is_ok_and(|libraries| libraries.contains("libfrr"));
+    match name.trim() {
+        "bird" => {
+            let local = arguments.contains(&"-l").then(|| process.join("cwd/bird.ctl"));
+            Some(bird::ask(path("-s").or(local).as_deref()))
+        }
+        "bgpd" if is_frr() => {
+            let pathspace = tool::option(&arguments, "-N").or_else(|| tool::option(&arguments, "--pathspace"));
+            Some(frr::ask(path("--vty_socket").as_deref(), pathspace))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,253 @@
+//! A month of daily cycles and surges on links with commits, and the bill under each way of routing it.
+
+use std::f64::consts::TAU;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use rand::{RngExt, SeedableRng};
+
+use super::Observation;
+use super::balance::traffic_shares;
+use crate::base::input::document::{Parsed, Value};
+use crate::base::units::{BitRate, LinkId, Share, Time};
+use crate::config::Load;
+use crate::engine::control::Random;
+use crate::engine::control::balance::{Balancer, Contract, Demand, LinkLoad, Meter, ceilings};
+
+/// Midnight on 1 April 2026, a month of thirty days.
+const START: Timestamp = Timestamp::constant(1_775_001_600, 0);
+const DAYS: u32 = 30;
+/// The loop turns once a minute, always on the load of the minute before.
+const TURN: Duration = Duration::from_secs(60);
+const TURNS_A_DAY: u32 = 1_440;
+/// How far a prefix's rate strays from its level in any minute.
+const FLUCTUATION: f64 = 0.1;
+const WEEKEND_LEVEL: f64 = 0.8;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Experiment {
+    links: Vec<Link>,
+    /// The total at a weekday's busiest hour, one for each case.
+    peaks: Vec<BitRate>,
+    /// The night's total, as a part of the peak.
+    trough: Share,
+    prefixes: usize,
+    surges: usize,
+    /// What a surge adds, as a part of the peak.
+    surge_size: Share,
+    surge_length: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Link {
+    name: String,
+    capacity: BitRate,
+    commit: BitRate,
+    /// Per Mbit/s, of the commit and over it alike.
+    price: f64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Variant {
+    Bgp,
+    Capacity,
+    CapacityHourly,
+    FixedCommits,
+    CommitControl,
+}
+
+const VARIANTS: [(Variant, &str); 5] = [
+    (Variant::Bgp, "plain BGP"),
+    (Variant::Capacity, "capacity only"),
+    (Variant::CapacityHourly, "capacity only, hourly"),
+    (Variant::FixedCommits, "commits as capacity"),
+    (Variant::CommitControl, "commit control"),
+];
+
+impl Link {
+    fn read(value: Value<'_>) -> Parsed<Self> {
+        let table = value.section(&["name", "capacity", "commit", "price"])?;
+        let link = Self {
+            name: table.require("name", "name = \"a\"")?.name()?,
+            capacity: table.require("capacity", "capacity = \"10Gbit/s\"")?.bit_rate()?,
+            commit: table.require("commit", "commit = \"2Gbit/s\"")?.bit_rate()?,
+            price: table.require("price", "price = 0.5")?.number(0.0..=1e6)?,
+        };
+        if link.commit > link.capacity {
+            return Err(table.at("commit").invalid("is over the capacity", format!("use {} or less", link.capacity)));
+        }
+        Ok(link)
+    }
+}
+
+impl super::Experiment for Experiment {
+    fn run(&self, seed: u64) -> Vec<Observation> {
+        self.peaks.iter().flat_map(|peak| self.month(*peak, seed)).collect()
+    }
+}
+
+impl Experiment {
+    pub fn read(value: Value<'_>) -> Parsed<Self> {
+        let table = value.section(&["link", "peaks", "trough", "prefixes", "surges", "surge-size", "surge-length"])?;
+        let mut names = Vec::new();
+        let links = table.require("link", "a [[billing.link]] table for each provider")?.list(LinkId::LIMIT, |v| {
+            let link = Link::read(v)?;
+            if names.contains(&link.name) {
+                return Err(v.problem(format!("link \"{}\" is a duplicate", link.name), "give each its own name"));
+            }
+            names.push(link.name.clone());
+            Ok(link)
+        })?;
+        Ok(Self {
+            links,
+            peaks: table.require("peaks", "peaks = [\"5Gbit/s\"]")?.list(8, Value::bit_rate)?,
+            trough: table.optional("trough", Value::share)?.unwrap_or(Share(0.3)),
+            prefixes: table.optional("prefixes", |v| v.integer(3..=2_000))?.unwrap_or(100),
+            surges: table.optional("surges", |v| v.integer(0..=100))?.unwrap_or(8),
+            surge_size: table.optional("surge-size", Value::share)?.unwrap_or(Share(0.5)),
+            surge_length: table
+                .optional("surge-length", |v| v.duration(TURN..=TURN * TURNS_A_DAY))?
+                .unwrap_or(Duration::from_secs(7_200)),
+        })
+    }
+
+    fn month(&self, peak: BitRate, seed: u64) -> Vec<Observation> {
+        let random = &mut Random::seed_from_u64(seed);
+        let shares = traffic_shares(self.prefixes, 20, 0.3, random);
+        let homes: Vec<_> = shares.iter().map(|_| LinkId(random.random_range(0..self.links.len() as u8))).collect();
+        let length = (self.surge_length.as_secs() / TURN.as_secs()) as u32;
+        let surges: Vec<_> = (0..self.surges).map(|_| random.random_range(0..DAYS * TURNS_A_DAY)).collect();
+        let mut sites = VARIANTS.map(|(variant, _)| Site::new(variant, &self.links, &homes));
+
+        let mut rates = Vec::new();
+        for turn in 0..DAYS * TURNS_A_DAY {
+            let surging = surges.iter().filter(|start| (**start..**start + length).contains(&turn)).count();
+            let total = peak.0 * (self.daily_level(turn) + surging as f64 * self.surge_size.0);
+            let rate = |share: &f64| BitRate(total * share * (1.0 + random.random_range(-FLUCTUATION..FLUCTUATION)));
+            rates.clear();
+            rates.extend(shares.iter().map(rate));
+            sites.iter_mut().for_each(|site| site.turn(TURN * (turn + 1), &rates));
+        }
+        sites.iter().zip(VARIANTS).flat_map(|(site, (_, variant))| site.observations(peak, variant)).collect()
+    }
+
+    /// A sine wave that is lowest at 04:00, on a lower level for two days in seven.
+    fn daily_level(&self, turn: u32) -> f64 {
+        let wave = 0.5 - 0.5 * (TAU * (f64::from(turn) / f64::from(TURNS_A_DAY) - 4.0 / 24.0)).cos();
+        let weekend = matches!(turn / TURNS_A_DAY % 7, 3 | 4);
+        (self.trough.0 + (1.0 - self.trough.0) * wave) * if weekend { WEEKEND_LEVEL } else { 1.0 }
+    }
+}
+
+/// The site under one variant. Every link reaches every prefix.
+struct Site<'a> {
+    variant: Variant,
+    links: &'a [Link],
+    balancer: Balancer,
+    demands: Vec<Demand>,
+    meters: Vec<Meter>,
+    /// For each link, the prefixes moved onto it.
+    moves: Vec<u32>,
+}
+
+impl<'a> Site<'a> {
+    fn new(variant: Variant, links: &'a [Link], homes: &[LinkId]) -> Self {
+        let all = LinkId::all(links.len()).collect();
+        let demand =
+            |home: &LinkId| Demand { rate: BitRate(0.0), primary: *home, backup: None, primaries: all, backups: all };
+        let schedule = (variant == Variant::CapacityHourly).then_some(Duration::from_secs(3_600));
+        Self {
+            variant,
+            links,
+            // No link fails here, so backups would change nothing.
+            balancer: Balancer::new(Load { backups: false, schedule, ..Load::default() }),
+            demands: homes.iter().map(demand).collect(),
+            meters: vec![Meter::new(1); links.len()],
+            moves: vec![0; links.len()],
+        }
+    }
+
+    /// Carries `rates` for the turn that ends at `elapsed`, then plans the next.
+    fn turn(&mut self, elapsed: Duration, rates: &[BitRate]) {
+        let wall = START + elapsed;
+        let mut loads = [BitRate(0.0); LinkId::LIMIT];
+        for (demand, rate) in self.demands.iter_mut().zip(rates) {
+            demand.rate = *rate;
+            loads[demand.primary.index()].0 += rate.0;
+        }
+        for ((meter, link), load) in self.meters.iter_mut().zip(self.links).zip(&mut loads) {
+            load.0 = load.0.min(link.capacity.0);
+            meter.record(wall, TURN, *load);
+        }
+        let ceilings =
+            match self.variant {
+                Variant::Bgp => return,
+                Variant::Capacity | Variant::CapacityHourly => self.links.iter().map(|link| link.capacity).collect(),
+                Variant::FixedCommits => self.links.iter().map(|link| link.commit).collect(),
+                Variant::CommitControl => {
+                    let contracts = self.links.iter().zip(&self.meters).zip(loads).map(|((link, meter), load)| {
+                        Contract { capacity: link.capacity, commit: Some(link.commit), price: link.price, meter, load }
+                    });
+                    ceilings(wall, &contracts.collect::<Vec<_>>())
+                }
+            };
+        let links: Vec<_> =
+            ceilings.into_iter().map(|capacity| LinkLoad { capacity, background: BitRate(0.0), up: true }).collect();
+        for index in self.balancer.run(Time::ZERO + elapsed, &links, &mut self.demands).primaries {
+            self.moves[self.demands[index].primary.index()] += 1;
+        }
+    }
+
+    /// One for each link, and one with their sums.
+    fn observations(&self, peak: BitRate, variant: &str) -> Vec<Observation> {
+        const FIGURES: [&str; 4] = ["percentile_mbps", "over_commit_mbps", "bill_per_month", "moves_per_day"];
+        let row = |((link, meter), moves): ((&Link, &Meter), &u32)| {
+            let (percentile, commit) = (meter.percentile().unwrap_or_default().0 / 1e6, link.commit.0 / 1e6);
+            let over = (percentile - commit).max(0.0);
+            (
+                format!("link {}", link.name),
+                [percentile, over, (commit + over) * link.price, f64::from(*moves) / f64::from(DAYS)],
+            )
+        };
+        let mut rows: Vec<_> = self.links.iter().zip(&self.meters).zip(&self.moves).map(row).collect();
+        let sums = std::array::from_fn(|column| rows.iter().map(|(_, figures)| figures[column]).sum());
+        rows.push(("all links".to_owned(), sums));
+        let observation = |(name, figures): (String, [f64; 4])| Observation {
+            case: format!("peak {peak}, {name}"),
+            variant: variant.to_owned(),
+            figures: FIGURES.into_iter().zip(figures).collect(),
+        };
+        rows.into_iter().map(observation).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::input::document::Document;
+    use crate::tools::sim::Experiment as _;
+
+    fn read(commit: &str) -> anyhow::Result<Experiment> {
+        let link = |name| format!("[[link]]\nname = '{name}'\ncapacity = '1Gbps'\ncommit = '{commit}'\nprice = 1\n");
+        // The surges fill about 7 % of the month: more than one link has free, and less than two have.
+        let traffic = "peaks = '150Mbps'\ntrough = '100%'\nprefixes = 40\nsurges = 26\nsurge-size = '100%'";
+        let text = format!("{traffic}\n{}{}", link("a"), link("b"));
+        Document::from_bytes("commit.toml", text.as_bytes())?.read(Experiment::read)
+    }
+
+    #[test]
+    fn free_intervals_absorb_surges_that_an_even_spread_pays_for() {
+        let observations = read("100Mbps").unwrap().run(1);
+        let over = |variant| {
+            let seen = observations.iter().find(|seen| seen.variant == variant && seen.case.ends_with("all links"));
+            seen.unwrap().figures[1].1
+        };
+        assert_eq!(over("commit control"), 0.0);
+        assert!(over("commits as capacity") > 10.0);
+    }
+
+    #[test]
+    fn refuses_a_commit_over_the_capacity() {
+        assert!(read("2Gbps").unwrap_err().to_string().contains("over the capacity"));
+    }
+}
