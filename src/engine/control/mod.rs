@@ -340,7 +340,6 @@ impl Controller {
         if let Some(to) = moved.to {
             debug!(destination = id.0, link = to.0, "decided that traffic takes this path: {}", moved.reason.code());
         }
-        destination.last_move = Some(moved);
         self.moves.push_back(moved);
     }
 }

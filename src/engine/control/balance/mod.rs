@@ -1,6 +1,6 @@
 //! Load: keeps links under their capacity, now and after any one of them fails, and under their commit.
 
-mod balance;
+mod balancer;
 mod billing;
 mod headroom;
 mod meter;
@@ -9,7 +9,7 @@ mod search;
 #[cfg(test)]
 mod tests;
 
-pub use balance::{Balancer, Demand, LinkLoad, Utilization};
+pub use balancer::{Balancer, Demand, LinkLoad, Utilization};
 pub use billing::{Contract, ceilings};
 pub use headroom::LinkHeadroom;
 pub use meter::Meter;

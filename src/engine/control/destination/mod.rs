@@ -73,7 +73,6 @@ pub struct Destination {
     pub(super) paths: Paths,
     detector: FailureDetector,
     pub(super) choice: LinkChoice,
-    pub(super) last_move: Option<Move>,
 }
 
 /// What drivers and reports read.
@@ -94,10 +93,6 @@ impl Destination {
     /// Where the traffic should go if its link fails.
     pub fn backup(&self) -> Option<LinkId> {
         self.choice.backup()
-    }
-
-    pub fn last_move(&self) -> Option<&Move> {
-        self.last_move.as_ref()
     }
 
     /// The forecast of its traffic.
@@ -141,7 +136,6 @@ impl Destination {
             paths: Paths::new(now),
             detector: FailureDetector::default(),
             choice: LinkChoice::default(),
-            last_move: None,
         }
     }
 

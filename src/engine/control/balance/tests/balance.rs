@@ -8,7 +8,7 @@ use crate::base::testing::seeded;
 use crate::base::units::{BitRate, LinkId, LinkSet, Share, Time};
 use crate::config::{Load, Objective};
 use crate::engine::control::Random;
-use crate::engine::control::balance::balance::Changes;
+use crate::engine::control::balance::balancer::Changes;
 use crate::engine::control::balance::{Balancer, Demand, LinkLoad};
 
 const OBJECTIVES: [Objective; 3] = [Objective::MaxUtilization, Objective::Fortz, Objective::MeanDelay];
