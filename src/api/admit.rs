@@ -2,13 +2,13 @@
 
 use std::fmt;
 
+use anyhow::Context;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{BitRate, LinkId};
-use crate::engine::control::violation;
-use crate::engine::steer::Engine;
+use crate::engine::View;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Admission {
@@ -29,48 +29,39 @@ struct Path {
     room_bps: Option<u64>,
 }
 
-pub fn of(engine: &Engine, prefix: IpNet, rate: BitRate) -> Result<Admission, String> {
-    let id = engine
+pub fn of(view: View<'_>, prefix: IpNet, rate: BitRate) -> anyhow::Result<Admission> {
+    let destination = view
         .covering(prefix)
-        .ok_or_else(|| format!("{prefix} is in no destination, so its paths are not measured"))?;
-    let (controller, entry) = (&engine.controller, engine.entry(id));
-    let destination = controller.destination(id);
+        .with_context(|| format!("{prefix} is in no destination, so its paths are not measured"))?;
     let is_feasible = |link: LinkId| {
-        let within_bounds = destination
-            .view(link, controller.carrier())
-            .quality
-            .is_some_and(|q| violation(&q, destination.policy()).is_none());
-        within_bounds
-            && (entry.is_offered_by(link) || entry.plain() == Some(link))
-            && !controller.drained().contains(link)
+        let is_available = destination.is_offered_by(link) || destination.bgp_best() == Some(link);
+        is_available && destination.is_within_bounds(link) == Some(true) && !view.drained().contains(link)
     };
-    // A prefix moves whole, so another link must take its present traffic too.
-    let in_use = destination.wanted().or(entry.plain());
+    let in_use = destination.measured().wanted().or(destination.bgp_best());
     let room = |link| {
-        controller
-            .headroom()
-            .spare(link)
-            .map(|spare| BitRate(spare.0 - if in_use == Some(link) { 0.0 } else { destination.rate().0 }))
+        // A prefix moves whole, so another link must take its present traffic too.
+        let arriving = if in_use == Some(link) { 0.0 } else { destination.measured().rate().0 };
+        view.headroom().spare(link).map(|spare| BitRate(spare.0 - arriving))
     };
     let able =
         destination.links().iter().filter(|link| is_feasible(*link) && room(*link).is_none_or(|room| room >= rate));
-    let cost = |link: &LinkId| if in_use == Some(*link) { 0.0 } else { controller.costs(id, *link).0 };
+    let cost = |link: &LinkId| if in_use == Some(*link) { 0.0 } else { destination.cost(*link) };
     let chosen = able.min_by(|a, b| cost(a).total_cmp(&cost(b)));
-    let name = |link| engine.config.link_name(link).to_owned();
+    let name = |link| view.config().link_name(link).to_owned();
     let path = |link| Path { link: name(link), feasible: is_feasible(link), room_bps: room(link).map(BitRate::whole) };
-    let paths = destination.links().iter().map(path).collect();
     Ok(Admission {
-        prefix: entry.prefix,
+        prefix: destination.prefix(),
         rate_bps: rate.whole(),
         admitted: chosen.is_some(),
         link: chosen.map(name),
-        paths,
+        paths: destination.links().iter().map(path).collect(),
     })
 }
 
 impl fmt::Display for Admission {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (prefix, rate) = (self.prefix, BitRate(self.rate_bps as f64));
+        let prefix = self.prefix;
+        let rate = BitRate(self.rate_bps as f64);
         match &self.link {
             Some(link) => writeln!(f, "Yes: {link} is feasible and has room for {rate} more to {prefix}.\n")?,
             None => writeln!(f, "No: no feasible path has room for {rate} more to {prefix}.\n")?,

@@ -3,15 +3,16 @@
 use std::fmt;
 use std::time::Duration;
 
+use anyhow::Context;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::status;
 use crate::base::table::{Table, or_dash};
-use crate::base::units::{DestinationId, LinkId, Millis, Price, Share, Time};
+use crate::base::units::{LinkId, Millis, Price, Share, Time};
 use crate::config::{Mode, Switch};
 use crate::engine::control::{Delay, Eligibility};
-use crate::engine::steer::Engine;
+use crate::engine::{DestinationView, View};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Explanation {
@@ -46,54 +47,48 @@ fn span(span: Duration) -> String {
 }
 
 /// `marking` is why the kernel steers no class.
-pub fn of(engine: &Engine, prefix: IpNet, now: Time, marking: Option<&str>) -> Result<Explanation, String> {
-    let help =
-        format!("{prefix} is in no destination, so BGP alone chooses its link; `routepilot routes` shows its paths");
-    let id = engine.covering(prefix).ok_or(help)?;
-    let entry = engine.entry(id);
+pub fn of(view: View<'_>, prefix: IpNet, now: Time, marking: Option<&str>) -> anyhow::Result<Explanation> {
+    let destination = view.covering(prefix).with_context(|| {
+        format!("{prefix} is in no destination, so BGP alone chooses its link; `routepilot routes` shows its paths")
+    })?;
     Ok(Explanation {
-        destination: status::destination(engine, id, entry, now, marking),
-        reasoning: reasoning(engine, id, now),
-        by_class: entry.classes.iter().map(|class| reasoning(engine, *class, now)).collect(),
+        destination: status::Destination::of(destination, now, marking),
+        reasoning: reasoning(destination, now),
+        by_class: destination.classes().map(|class| reasoning(class, now)).collect(),
     })
 }
 
-fn reasoning(engine: &Engine, id: DestinationId, now: Time) -> Reasoning {
-    let (entry, destination) = (engine.entry(id), engine.controller.destination(id));
-    let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| engine.config.link_name(link));
-    let (decided_by, why) = match (entry.obstacle(), engine.last_move(id)) {
-        (Some(obstacle), _) if entry.class.is_some() || engine.override_of(entry.prefix).is_none() => {
+fn reasoning(destination: DestinationView<'_>, now: Time) -> Reasoning {
+    let config = destination.config();
+    let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| config.link_name(link));
+    let (decided_by, why) = match (destination.obstacle(), destination.last_move()) {
+        (Some(obstacle), _) if destination.steered_to().is_none() => {
             (obstacle.code(), format!("it cannot be steered: {obstacle}"))
         }
         (_, Some(moved)) => {
-            let (from, to) = (name(moved.from), name(moved.to));
-            let verb = if engine.config.mode == Mode::Observe { "it would have moved" } else { "it moved" };
-            (
-                moved.reason.code(),
-                format!("{verb} from {from} to {to} {} ago: {}", span(now - moved.at), moved.explain(from, to)),
-            )
+            let [from, to] = [moved.from, moved.to].map(name);
+            let verb = if config.mode == Mode::Observe { "it would have moved" } else { "it moved" };
+            let why = format!("{verb} from {from} to {to} {} ago: {}", span(now - moved.at), moved.explain(from, to));
+            (moved.reason.code(), why)
         }
         _ => ("bgp", "BGP chose the link, and no rule has called for a move".to_owned()),
     };
     Reasoning {
-        switch: destination.policy().switch.to_string(),
+        switch: destination.measured().policy().switch.to_string(),
         decided_by: decided_by.to_owned(),
         why,
-        verdicts: destination.links().iter().map(|link| verdict(engine, id, link, now)).collect(),
+        verdicts: destination.links().iter().map(|link| verdict(destination, link, now)).collect(),
     }
 }
 
-fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdict {
-    let destination = engine.controller.destination(id);
-    let policy = destination.policy();
-    let eligibility = engine.controller.eligibility(now, id, link);
+fn verdict(destination: DestinationView<'_>, link: LinkId, now: Time) -> Verdict {
+    let policy = destination.measured().policy();
+    let eligibility = destination.eligibility(now, link);
     let (verdict, detail) = match eligibility {
-        Eligibility::NoRoute if let Some(hold) = engine.hold_of(id, link) => {
+        Eligibility::NoRoute if let Some(hold) = destination.hold(link) => {
             ("held-down", format!("its last move was undone; it is tried again in {}", span(hold.until - now)))
         }
-        Eligibility::NoRoute if let Some(mark) = engine.entry(engine.whole_of(id)).unusable(link) => {
-            ("unusable", mark.to_string())
-        }
+        Eligibility::NoRoute if let Some(mark) = destination.unusable(link) => ("unusable", mark.to_string()),
         Eligibility::Active if policy.switch == Switch::ChooseBest => {
             ("chosen", "it stays unless it dies or another is clearly better".to_owned())
         }
@@ -158,7 +153,7 @@ fn verdict(engine: &Engine, id: DestinationId, link: LinkId, now: Time) -> Verdi
             ("pending", "it is better; traffic moves once every other path has been measured".to_owned())
         }
     };
-    Verdict { link: engine.config.link_name(link).to_owned(), verdict: verdict.to_owned(), detail }
+    Verdict { link: destination.config().link_name(link).to_owned(), verdict: verdict.to_owned(), detail }
 }
 
 impl fmt::Display for Explanation {

@@ -32,6 +32,11 @@ pub enum Request {
         rate: BitRate,
     },
     Reload,
+    /// Without a level, it only asks.
+    LogLevel {
+        level: Option<LogLevel>,
+        prefix: Option<IpNet>,
+    },
     Pin {
         prefix: IpNet,
         link: String,
@@ -47,6 +52,15 @@ pub enum Request {
     Undrain {
         link: String,
     },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
 }
 
 /// The answer to an order.

@@ -9,12 +9,12 @@ use crate::base::units::Millis;
 use crate::config::Dscp;
 use crate::cooperation::channel::Endpoint;
 use crate::engine::control::Clocks;
-use crate::engine::peers as peer;
+use crate::engine::peers;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
-    state: String,
-    problem: Option<String>,
+    pub state: String,
+    pub problem: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,11 +59,11 @@ impl Peer {
         name: &str,
         session: Option<Session>,
         clocks: Option<Clocks>,
-        levels: &[peer::Level],
+        levels: &[peers::Level],
         damped: &[Dscp],
     ) -> Self {
         let millis = |bound: Option<std::time::Duration>| bound.map(|bound| Millis::from(bound).0);
-        let level = |level: &peer::Level| Level {
+        let level = |level: &peers::Level| Level {
             dscp: level.dscp.0,
             max_one_way_delay_ms: millis(level.max_one_way_delay),
             max_loss: level.max_loss.0,

@@ -7,8 +7,9 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::base::table::{Table, or_dash};
+use crate::engine::View;
+use crate::engine::routes::KernelPreference;
 use crate::engine::routes::decision::link_of;
-use crate::engine::steer::Engine;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Routes(Vec<Route>);
@@ -26,10 +27,10 @@ struct Route {
 }
 
 /// The paths that traffic to `prefix` would take: its own, or those of the longest covering route.
-pub fn of(engine: &Engine, prefix: IpNet) -> Routes {
-    let config = &engine.config;
+pub fn of(view: View<'_>, prefix: IpNet) -> Routes {
+    let config = view.config();
     let mut routes = Vec::new();
-    if let Some((prefix, learned)) = engine.rib().covering(prefix).first() {
+    if let Some((prefix, learned)) = view.rib().covering(prefix).first() {
         routes.extend(learned.iter().map(|route| Route {
             prefix: *prefix,
             link: link_of(&route.attributes, &config.links).map(|link| config.link_name(link).to_owned()),
@@ -44,15 +45,35 @@ pub fn of(engine: &Engine, prefix: IpNet) -> Routes {
     Routes(routes)
 }
 
+impl Routes {
+    /// The kernel's routes have no attributes to show.
+    fn write_kernels(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut table = Table::new(&["PREFIX", "LINK", "USE"]);
+        for route in &self.0 {
+            let usage = match route.local_pref {
+                rank if rank == KernelPreference::OnOffer as u32 => "can be steered to",
+                rank if rank == KernelPreference::KernelsChoice as u32 => "the kernel's default route",
+                _ => "a route of the operator's",
+            };
+            table.row(&[&route.prefix, &or_dash(route.link.as_ref()), &usage]);
+        }
+        write!(f, "{table}")
+    }
+}
+
 impl fmt::Display for Routes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.0.is_empty() {
             return writeln!(f, "No router has a route to that prefix.");
         }
+        if self.0[0].router.is_unspecified() {
+            return self.write_kernels(f);
+        }
         let mut table = Table::new(&["PREFIX", "LINK", "NEXT HOP", "LOCAL_PREF", "MED", "ROUTER", "AS PATH"]);
         for route in &self.0 {
             let as_path = route.as_path.iter().map(u32::to_string).collect::<Vec<_>>().join(" ");
-            let (link, med) = (or_dash(route.link.as_ref()), or_dash(route.med));
+            let link = or_dash(route.link.as_ref());
+            let med = or_dash(route.med);
             table.row(&[&route.prefix, &link, &route.next_hop, &route.local_pref, &med, &route.router, &as_path]);
         }
         table.fmt(f)

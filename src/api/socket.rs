@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -24,9 +24,23 @@ const MAX_CLIENTS: usize = 16;
 /// For a whole exchange, so that a client that never reads cannot keep its place.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Where to send the JSON of an answer, or the text of an error.
-pub type Answer = oneshot::Sender<Result<String, String>>;
 pub type Call = (Request, Answer);
+
+/// Where the outcome of a request goes.
+pub struct Answer(oneshot::Sender<anyhow::Result<String>>);
+
+impl Answer {
+    /// The receiver gets the outcome's JSON.
+    pub fn channel() -> (Self, oneshot::Receiver<anyhow::Result<String>>) {
+        let (sender, receiver) = oneshot::channel();
+        (Self(sender), receiver)
+    }
+
+    /// A client that has gone is no failure.
+    pub fn send<T: Serialize>(self, outcome: anyhow::Result<T>) {
+        let _ = self.0.send(outcome.and_then(|value| Ok(serde_json::to_string(&value)?)));
+    }
+}
 
 /// Removes the socket file when dropped.
 pub struct ControlSocket(PathBuf);
@@ -93,18 +107,18 @@ async fn answer(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> anyhow::Re
     BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line).await?;
     let outcome = match serde_json::from_slice(&line) {
         Ok(request) => {
-            let (sender, reply) = oneshot::channel();
-            calls.send((request, sender)).await?;
+            let (answer, reply) = Answer::channel();
+            calls.send((request, answer)).await.ok().context("the daemon is stopping")?;
             reply.await?
         }
         Err(_) if line.len() as u64 == MAX_REQUEST_BYTES => {
-            Err(format!("the request is over the limit of {MAX_REQUEST_BYTES} bytes"))
+            Err(anyhow!("the request is over the limit of {MAX_REQUEST_BYTES} bytes"))
         }
-        Err(error) => Err(format!("the daemon does not understand the request: {error}")),
+        Err(error) => Err(anyhow!("the daemon does not understand the request: {error}")),
     };
     let text = match outcome {
         Ok(json) => format!("{{\"ok\":{json}}}\n"),
-        Err(message) => format!("{}\n", serde_json::json!({ "error": message })),
+        Err(error) => format!("{}\n", serde_json::json!({ "error": format!("{error:#}") })),
     };
     Ok(stream.write_all(text.as_bytes()).await?)
 }

@@ -1,16 +1,26 @@
-//! `routepilot pin`, `unpin`, `drain`, `undrain` and `reload`: each sends one order and prints the outcome.
+//! `routepilot pin`, `unpin`, `drain`, `undrain`, `reload` and `log-level`: each sends one order and prints the outcome.
 
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::{ConfigFile, Format, routes};
-use crate::api::{Done, Request};
+use crate::api::{Done, LogLevel, Request};
 
 #[derive(clap::Subcommand)]
 pub enum Order {
     /// Apply the daemon's configuration file again; a bad file is refused and the old one stays
     Reload(Format),
+    /// Show or change what the running daemon logs, until it is restarted
+    LogLevel {
+        #[arg(ignore_case = true)]
+        level: Option<LogLevel>,
+        /// Write debug lines only for the destinations that overlap this prefix
+        #[arg(long, value_parser = routes::prefix)]
+        prefix: Option<IpNet>,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Keep a destination on a link, for as long as that path is offered and alive
     Pin {
         #[arg(value_parser = routes::prefix)]
@@ -52,6 +62,7 @@ pub struct Term {
 pub fn run(file: &ConfigFile, order: Order) -> anyhow::Result<()> {
     let (request, format) = match order {
         Order::Reload(format) => (Request::Reload, format),
+        Order::LogLevel { level, prefix, format } => (Request::LogLevel { level, prefix }, format),
         Order::Pin { prefix, link, term } => (Request::Pin { prefix, link, span: term.span }, term.format),
         Order::Unpin { prefix, format } => (Request::Unpin { prefix }, format),
         Order::Drain { link, term } => (Request::Drain { link, span: term.span }, term.format),

@@ -97,10 +97,10 @@ impl Config {
     }
 
     /// The error is a whole sentence.
-    pub fn find_link(&self, name: &str) -> Result<LinkId, String> {
+    pub fn find_link(&self, name: &str) -> anyhow::Result<LinkId> {
         let found = self.live_links().find(|(_, link)| link.name == name).map(|(id, _)| id);
         let help = || suggest(name, self.live_links().map(|(_, link)| link.name.as_str()));
-        found.ok_or_else(|| format!("there is no link {}: {}", excerpt(name), help()))
+        found.ok_or_else(|| anyhow::anyhow!("there is no link {}: {}", excerpt(name), help()))
     }
 
     /// The links that carry the prefix's family.

@@ -143,6 +143,12 @@ pub struct Destination {
     pub peer: Option<Arc<Peer>>,
 }
 
+impl Destination {
+    pub fn is_toward(&self, peer: &str) -> bool {
+        self.peer.as_ref().is_some_and(|own| own.name == peer)
+    }
+}
+
 /// What a destination may refer to.
 pub(super) struct Known<'a> {
     pub links: &'a [Link],

@@ -1,29 +1,30 @@
-//! Keeps the kernel's marks in step with the engine's classes. A thread of its own writes them, but
-//! only at the loop's bidding: if the loop hangs, they lapse.
+//! Writes the classes' marks to nftables. A thread of its own does it, but only at the loop's
+//! bidding: if the loop hangs, they lapse.
 
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use tracing::{info, warn};
+use tracing::{error, info};
 
 use crate::base::units::Time;
-use crate::engine::steer::{ClassRoute, Engine};
+use crate::config::Config;
+use crate::engine::steering::ClassRoute;
 use crate::net::kernel::marking::{Layout, Marker};
 
-/// A third of the shortest hold time.
-const RENEWAL: Duration = Duration::from_secs(1);
 /// While the thread is busy.
 const RETRY: Duration = Duration::from_millis(50);
 
+type Marks = (Layout, Vec<ClassRoute>);
 type Problem = Arc<Mutex<Option<String>>>;
 
 #[derive(Default)]
 pub struct Classes {
     /// From the first class on.
-    writer: Option<SyncSender<(Layout, Vec<ClassRoute>)>>,
+    writer: Option<SyncSender<Marks>>,
+    /// The latest marks, until the thread has taken them.
+    unwritten: Option<Marks>,
     problem: Problem,
-    due: Time,
 }
 
 impl Classes {
@@ -32,43 +33,38 @@ impl Classes {
         self.problem.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    /// Tells when to return, if at all.
-    pub fn step(&mut self, now: Time, engine: &mut Engine) -> Option<Time> {
-        if self.writer.is_none() && engine.config.classes.is_empty() {
-            return None;
-        }
-        let is_due = now >= self.due;
-        if is_due {
-            engine.review_classes(now);
-        }
-        if engine.take_marks_changed() || is_due {
-            let writer = self.writer.get_or_insert_with(|| start(Arc::clone(&self.problem)));
-            let taken = writer.try_send((Layout::of(&engine.config), engine.class_routes())).is_ok();
-            if !taken {
-                self.due = now + RETRY;
-            } else if is_due {
-                self.due = now + RENEWAL;
-            }
-        }
-        Some(self.due)
+    pub fn set(&mut self, config: &Config, routes: Vec<ClassRoute>) {
+        self.unwritten = Some((Layout::of(config), routes));
+    }
+
+    /// Tells when to try again, if that is needed.
+    pub fn flush(&mut self, now: Time) -> Option<Time> {
+        let marks = self.unwritten.take()?;
+        let writer = self.writer.get_or_insert_with(|| start(Arc::clone(&self.problem)));
+        let Err(TrySendError::Full(marks)) = writer.try_send(marks) else { return None };
+        self.unwritten = Some(marks);
+        Some(now + RETRY)
     }
 }
 
-fn start(problem: Problem) -> SyncSender<(Layout, Vec<ClassRoute>)> {
-    let (sender, wishes) = mpsc::sync_channel(1);
+fn start(problem: Problem) -> SyncSender<Marks> {
+    let (sender, wanted) = mpsc::sync_channel(1);
     std::thread::spawn(move || {
         let mut marker = Marker::default();
-        for (layout, routes) in wishes {
+        let mut last_failure = None;
+        for (layout, routes) in wanted {
             let failure = marker.renew(layout, routes).err().map(|error| {
                 format!("nftables refuses the marks: {error}; classes need Linux 5.12 or later, with nf_tables and nft_fib_inet")
             });
-            let before =
-                std::mem::replace(&mut *problem.lock().unwrap_or_else(PoisonError::into_inner), failure.clone());
+            if failure == last_failure {
+                continue;
+            }
+            problem.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&failure);
             match &failure {
-                _ if failure == before => {}
-                Some(failure) => warn!("classes follow the rest of their traffic, as {failure}"),
+                Some(failure) => error!("classes follow the rest of their traffic, as {failure}"),
                 None => info!("classes can be steered again"),
             }
+            last_failure = failure;
         }
     });
     sender

@@ -3,34 +3,50 @@
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
-use crate::base::units::{DestinationId, LinkId};
+use crate::base::units::{LinkId, RouterId};
 use crate::config::{Config, Mode};
 use crate::engine::control::{Move, Reason};
-use crate::engine::steer::verify::Failure;
-use crate::engine::steer::{Engine, Obstacle};
+use crate::engine::routes::Preference;
+use crate::engine::steering::{Obstacle, RouteChange};
+use crate::engine::verify::Failure;
+use crate::engine::{DestinationView, Notice, View};
 
 pub fn started(config: &Config) {
-    let (mode, links, destinations) = (config.mode, config.links.len(), config.destinations.len());
+    let mode = config.mode;
+    let links = config.links.len();
+    let destinations = config.destinations.len();
     let caveat = if mode == Mode::Observe { "; nothing is announced until mode = \"enforce\"" } else { "" };
     let version = env!("CARGO_PKG_VERSION");
     info!(%mode, links, destinations, "routepilot {version} started in {mode} mode with {links} links and {destinations} destinations{caveat}");
 }
 
-pub fn moved(engine: &Engine, moved: &Move, capped: Option<Obstacle>) {
-    let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| engine.config.link_name(link));
-    let (prefix, from, to) = (engine.entry(moved.destination).prefix, name(moved.from), name(moved.to));
-    let class = engine.entry(moved.destination).class_name();
-    let traffic = traffic(prefix, class);
-    let (reason, why) = (moved.reason.code(), moved.explain(from, to));
-    let [from_rtt_ms, to_rtt_ms] = [moved.from_quality, moved.to_quality].map(|quality| quality?.rtt.finite());
-    let [from_loss, to_loss] = [moved.from_quality, moved.to_quality].map(|quality| Some(quality?.loss.observed().0));
-    if let Some(cap) = capped {
+pub fn report(view: View<'_>, notice: &Notice) {
+    match *notice {
+        Notice::Moved(ref decision, cap) => moved(view, decision, cap),
+        Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
+        Notice::Undone { destination, link, failure, hold } => {
+            undone(view.destination(destination), view.config().link_name(link), failure, hold)
+        }
+    }
+}
+
+fn moved(view: View<'_>, moved: &Move, cap: Option<Obstacle>) {
+    let traffic = view.destination(moved.destination);
+    let prefix = traffic.prefix();
+    let class = traffic.class_name();
+    let name = |link: Option<LinkId>| link.map_or("BGP's choice", |link| view.config().link_name(link));
+    let [from, to] = [moved.from, moved.to].map(name);
+    let reason = moved.reason.code();
+    let why = moved.explain(from, to);
+    if let Some(cap) = cap {
         warn!(%prefix, class, from, to, reason, obstacle = cap.code(), "cannot move {traffic} from {from} to {to} yet, as {cap}: {why}");
         return;
     }
-    let verb = match (engine.config.mode, moved.reason) {
+    let [from_rtt_ms, to_rtt_ms] = [moved.from_quality, moved.to_quality].map(|quality| quality?.rtt.finite());
+    let [from_loss, to_loss] = [moved.from_quality, moved.to_quality].map(|quality| Some(quality?.loss.observed().0));
+    let verb = match (view.config().mode, moved.reason) {
         (Mode::Enforce, _) => "moved",
         (Mode::Observe, Reason::Stale) => "would release",
         (Mode::Observe, _) => "would move",
@@ -38,20 +54,46 @@ pub fn moved(engine: &Engine, moved: &Move, capped: Option<Obstacle>) {
     info!(%prefix, class, from, to, reason, from_rtt_ms, to_rtt_ms, from_loss, to_loss, "{verb} {traffic} from {from} to {to}: {why}");
 }
 
-pub fn undone(engine: &Engine, id: DestinationId, link: LinkId, failure: Failure, hold: Duration) {
-    let (prefix, class) = (engine.entry(id).prefix, engine.entry(id).class_name());
-    let (traffic, link) = (traffic(prefix, class), engine.config.link_name(link));
-    let (cause, hold_seconds, hold) = (failure.code(), hold.as_secs(), humantime::format_duration(hold));
-    warn!(%prefix, class, link, cause, hold_seconds, "undid the move of {traffic} to {link}: {failure}; it is not tried again for {hold}");
+fn undone(traffic: DestinationView<'_>, link: &str, failure: Failure, hold: Duration) {
+    warn!(
+        prefix = %traffic.prefix(),
+        class = traffic.class_name(),
+        link,
+        cause = failure.code(),
+        hold_seconds = hold.as_secs(),
+        "undid the move of {traffic} to {link}: {failure}; it is not tried again for {}",
+        humantime::format_duration(hold)
+    );
 }
 
-fn traffic(prefix: IpNet, class: Option<&str>) -> String {
-    class.map_or_else(|| prefix.to_string(), |class| format!("class {class} of {prefix}"))
-}
-
-pub fn obstructed(prefix: IpNet, obstacle: Option<Obstacle>) {
+fn obstructed(prefix: IpNet, obstacle: Option<Obstacle>) {
     match obstacle {
         Some(obstacle) => warn!(%prefix, obstacle = obstacle.code(), "cannot steer {prefix}: {obstacle}"),
         None => info!(%prefix, "{prefix} can be steered again"),
     }
+}
+
+pub fn route_changed(config: &Config, router: RouterId, change: &RouteChange) {
+    let prefix = change.prefix;
+    let router = config.bgp.routers[router.index()].address;
+    let by_kernel = config.kernel.steering.is_some();
+    let Some(route) = &change.route else {
+        if by_kernel {
+            debug!(%prefix, "{prefix}: removing its kernel route");
+        } else {
+            debug!(%prefix, %router, "{prefix}: sending router {router} an UPDATE that withdraws the override");
+        }
+        return;
+    };
+    let link = config.link_name(route.link);
+    if by_kernel {
+        debug!(%prefix, link, "{prefix} by {link}: adding a kernel route");
+        return;
+    }
+    let preference = match route.preference {
+        Preference::LocalPref(value) => format!("LOCAL_PREF {value}"),
+        Preference::Med(value) => format!("MED {value}"),
+    };
+    let next_hop = route.path.next_hop;
+    debug!(%prefix, link, %router, "{prefix} by {link}: sending router {router} an UPDATE with next hop {next_hop} and {preference}");
 }

@@ -1,22 +1,23 @@
-//! Keeps the prober and the controller in step with the links, and logs what changes.
+//! Keeps the prober and the engine in step with the links, and logs what changes.
 
 use std::io;
 use std::time::Duration;
 
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use crate::base::units::{Family, LinkId, Time};
 use crate::config::Config;
 use crate::engine::control::Probe;
-use crate::engine::steer::Engine;
-use crate::net::kernel::LinkStatus;
+use crate::engine::{Engine, Event, ProbeEvent};
+use crate::net::kernel::{LinkProblem, LinkStatus};
 use crate::net::probe::Prober;
 
+/// A send error recurs with every probe, so it is logged only this often.
 const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 
 pub struct Links {
     /// By link: why it cannot be probed, wholly or in one family.
-    problems: Vec<Option<String>>,
+    problems: Vec<Option<LinkProblem>>,
     /// By link: no send error is logged before then.
     quiet_until: Vec<Time>,
 }
@@ -31,27 +32,27 @@ impl Links {
         self.quiet_until.resize(count, Time::ZERO);
     }
 
-    pub fn problems(&self) -> &[Option<String>] {
-        &self.problems
+    pub fn problems(&self) -> Vec<Option<String>> {
+        self.problems.iter().map(|problem| problem.as_ref().map(LinkProblem::to_string)).collect()
     }
 
     pub fn update(&mut self, now: Time, statuses: Vec<LinkStatus>, engine: &mut Engine, prober: &mut Prober) {
         for (id, status) in LinkId::all(statuses.len()).zip(statuses) {
-            engine.controller.set_carrier(now, id, status.carrier);
+            engine.handle(now, Event::Carrier { link: id, is_present: status.carrier });
             let mut problem = None;
             for (family, exit) in Family::BOTH.into_iter().zip(status.exits.0) {
                 let Some(exit) = exit else { continue };
                 if prober.exit(id, family).is_some_and(|old| exit.as_ref() != Ok(&old)) {
                     // Replies on their way to the old address will never arrive.
-                    engine.controller.on_receive_overflow(now);
+                    engine.handle(now, Event::Probe(ProbeEvent::RepliesDropped));
                 }
                 let attached = prober.attach(id, family, exit.clone().ok());
                 problem = problem.or(exit.and(attached).err());
             }
-            let link = engine.config.link_name(id);
+            let link = engine.view().config().link_name(id);
             match &problem {
                 _ if problem == self.problems[id.index()] => {}
-                Some(problem) => warn!(link, "link {link} cannot be probed: {problem}"),
+                Some(problem) => error!(link, "link {link} cannot be probed: {problem}"),
                 None => info!(link, "link {link} is being probed again"),
             }
             self.problems[id.index()] = problem;
@@ -64,9 +65,10 @@ impl Links {
         if error.kind() == io::ErrorKind::Interrupted {
             return;
         }
-        if self.problems[index].is_none() && now >= self.quiet_until[index] {
+        if self.problems[index].is_none() && !config.links[index].is_vacant() && now >= self.quiet_until[index] {
             self.quiet_until[index] = now + WARNING_INTERVAL;
-            let (link, target) = (config.link_name(probe.link), probe.target);
+            let link = config.link_name(probe.link);
+            let target = probe.target;
             warn!(link, %target, "cannot send a probe to {target} by link {link}: {error}; this does not count as loss");
         }
     }

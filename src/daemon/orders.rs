@@ -3,17 +3,21 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
 use tracing::info;
 
 use super::store::{Drain, Pin, State};
 use crate::base::clock::wall;
+use crate::base::input::text::excerpt;
 use crate::base::units::{LinkSet, Time};
-use crate::config::Mode;
+use crate::config::{Config, Mode};
 use crate::engine::control::PathState;
-use crate::engine::steer::Engine;
+use crate::engine::{Engine, Event, View};
 
+/// Of an order with an end. A longer one is more likely a slip than meant.
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+/// As many as there can be destinations.
 const MAX_PINS: usize = 100_000;
 
 /// Expiry is on the daemon's own clock, so that a step of the wall clock ends no order early.
@@ -24,11 +28,10 @@ pub struct Orders {
     next_expiry: Option<Time>,
 }
 
-fn expiry(now: Time, span: Option<Duration>) -> Result<(Option<Time>, String), String> {
+/// When an order ends, and the words that say so.
+fn expiry(now: Time, span: Option<Duration>) -> anyhow::Result<(Option<Time>, String)> {
     match span {
-        Some(span) if span > LONGEST => {
-            Err("the limit for --for is a year; leave it out for an order without end".to_owned())
-        }
+        Some(span) if span > LONGEST => bail!("the limit for --for is a year; leave it out for an order without end"),
         Some(span) => Ok((Some(now + span), format!(" for {}", humantime::format_duration(span)))),
         None => Ok((None, String::new())),
     }
@@ -59,12 +62,13 @@ impl Orders {
     }
 
     /// Must follow every change of the orders or of the links. One that names no link waits for it.
-    pub fn apply(&mut self, engine: &mut Engine) {
-        let config = engine.config.clone();
-        engine.set_pins(
-            self.pins.iter().filter_map(|(prefix, (link, _))| Some((*prefix, config.find_link(link).ok()?))).collect(),
-        );
-        engine.set_drained(self.drains.keys().filter_map(|link| config.find_link(link).ok()).collect());
+    pub fn apply(&mut self, now: Time, engine: &mut Engine) {
+        let config = engine.view().config();
+        let pins = self.pins.iter().filter_map(|(prefix, (link, _))| Some((*prefix, config.find_link(link).ok()?)));
+        let pins = pins.collect();
+        let drained = self.drains.keys().filter_map(|link| config.find_link(link).ok()).collect();
+        engine.handle(now, Event::Pins(pins));
+        engine.handle(now, Event::Drained(drained));
         self.next_expiry =
             self.pins.values().map(|(_, until)| *until).chain(self.drains.values().copied()).flatten().min();
     }
@@ -73,7 +77,11 @@ impl Orders {
         self.next_expiry
     }
 
-    pub fn expire(&mut self, now: Time) {
+    /// Tells whether any order has ended.
+    pub fn expire(&mut self, now: Time) -> bool {
+        if self.next_expiry.is_none_or(|expiry| expiry > now) {
+            return false;
+        }
         let over = |until: Option<Time>| until.is_some_and(|until| until <= now);
         for (prefix, (link, _)) in self.pins.extract_if(.., |_, (_, until)| over(*until)) {
             info!(%prefix, link, "the pin of {prefix} to {link} has expired");
@@ -81,6 +89,7 @@ impl Orders {
         for (link, _) in self.drains.extract_if(.., |_, until| over(*until)) {
             info!(link, "the drain of link {link} has expired");
         }
+        true
     }
 
     pub fn pin(
@@ -89,28 +98,24 @@ impl Orders {
         link: &str,
         span: Option<Duration>,
         now: Time,
-        engine: &Engine,
-    ) -> Result<String, String> {
-        let id = engine
+        view: View<'_>,
+    ) -> anyhow::Result<String> {
+        let destination = view
             .find(prefix)
-            .ok_or_else(|| format!("{prefix} is not a destination; `routepilot status` lists them"))?;
-        let (to, destination) = (engine.config.find_link(link)?, engine.controller.destination(id));
-        if self.pins.len() >= MAX_PINS {
-            return Err(format!("the limit of {MAX_PINS} pins is reached"));
-        }
-        if !destination.links().contains(to) {
-            return Err(format!("link {link} does not carry the address family of {prefix}"));
-        }
+            .with_context(|| format!("{prefix} is not a destination; `routepilot status` lists them"))?;
+        let to = view.config().find_link(link)?;
+        ensure!(self.pins.len() < MAX_PINS, "the limit of {MAX_PINS} pins is reached");
+        ensure!(destination.links().contains(to), "link {link} does not carry the address family of {prefix}");
         let (until, term) = expiry(now, span)?;
         self.pins.insert(prefix, (link.to_owned(), until));
         info!(%prefix, link, "the operator pinned {prefix} to {link}{term}");
-        let caveat = if engine.config.mode == Mode::Observe {
+        let caveat = if view.config().mode == Mode::Observe {
             "; in observe mode nothing is announced"
-        } else if !engine.entry(id).is_offered_by(to) {
+        } else if !destination.is_offered_by(to) {
             "; it takes effect once the prefix can be steered to that link"
         } else if self.drains.contains_key(link) {
             "; it takes effect once that link is undrained"
-        } else if destination.view(to, engine.controller.carrier()).state != PathState::Up {
+        } else if destination.path_state(to) != PathState::Up {
             "; it takes effect once that path is up"
         } else {
             ""
@@ -118,37 +123,29 @@ impl Orders {
         Ok(format!("pinned {prefix} to {link}{term}{caveat}"))
     }
 
-    pub fn unpin(&mut self, prefix: IpNet) -> Result<String, String> {
-        self.pins.remove(&prefix).ok_or_else(|| format!("{prefix} is not pinned"))?;
+    pub fn unpin(&mut self, prefix: IpNet) -> anyhow::Result<String> {
+        self.pins.remove(&prefix).with_context(|| format!("{prefix} is not pinned"))?;
         info!(%prefix, "the operator unpinned {prefix}");
         Ok(format!("unpinned {prefix}; its policy decides again"))
     }
 
-    pub fn drain(&mut self, link: &str, span: Option<Duration>, now: Time, engine: &Engine) -> Result<String, String> {
-        let mut remaining: LinkSet = engine
-            .config
-            .live_links()
-            .filter(|(_, other)| !self.drains.contains_key(&other.name))
-            .map(|(id, _)| id)
-            .collect();
-        remaining.set(engine.config.find_link(link)?, false);
-        if remaining == LinkSet::default() {
-            return Err(format!("{link} is the last link that is not drained"));
-        }
+    pub fn drain(&mut self, link: &str, span: Option<Duration>, now: Time, config: &Config) -> anyhow::Result<String> {
+        let undrained = config.live_links().filter(|(_, other)| !self.drains.contains_key(&other.name));
+        let mut remaining: LinkSet = undrained.map(|(id, _)| id).collect();
+        remaining.set(config.find_link(link)?, false);
+        ensure!(!remaining.is_empty(), "{link} is the last link that is not drained");
         let (until, term) = expiry(now, span)?;
         self.drains.insert(link.to_owned(), until);
         info!(link, "the operator drained link {link}{term}");
-        let effect = match engine.config.mode {
+        let effect = match config.mode {
             Mode::Observe => "in observe mode nothing is announced",
             Mode::Enforce => "each destination leaves it as soon as another of its paths is up",
         };
         Ok(format!("drained {link}{term}; {effect}"))
     }
 
-    pub fn undrain(&mut self, link: &str) -> Result<String, String> {
-        self.drains
-            .remove(link)
-            .ok_or_else(|| format!("link {} is not drained", crate::base::input::text::excerpt(link)))?;
+    pub fn undrain(&mut self, link: &str) -> anyhow::Result<String> {
+        self.drains.remove(link).with_context(|| format!("link {} is not drained", excerpt(link)))?;
         info!(link, "the operator undrained link {link}");
         Ok(format!("undrained {link}; traffic returns where the policy finds it better"))
     }

@@ -8,7 +8,7 @@ use crate::cooperation::channel::{Endpoint, Identity, News, Protocol};
 use crate::cooperation::prices::MAX_FLOWS;
 use crate::cooperation::prices::wire::{self, QUERY_INTERVAL, Update};
 use crate::engine::control::Quote;
-use crate::engine::steer::Engine;
+use crate::engine::{DestinationView, Engine, Event, View};
 
 pub struct Prices {
     /// Each goes by its link's name.
@@ -32,47 +32,50 @@ impl Prices {
     }
 
     /// After the engine has taken its new configuration.
-    pub fn reconfigure(&mut self, old: &Config, engine: &mut Engine) {
-        if !servers(old).eq(servers(&engine.config)) {
-            servers(old).for_each(|(link, ..)| engine.controller.forget_quotes(link));
-            *self = Self::start(&engine.config, self.clock);
+    pub fn reconfigure(&mut self, old: &Config, now: Time, engine: &mut Engine) {
+        if servers(old).eq(servers(engine.view().config())) {
+            return;
         }
+        for (link, ..) in servers(old) {
+            engine.handle(now, Event::PricesLost(link));
+        }
+        *self = Self::start(engine.view().config(), self.clock);
     }
 
     pub fn on_news(&mut self, now: Time, name: &str, news: News, engine: &mut Engine) {
-        let Ok(link) = engine.config.find_link(name) else { return };
+        let Ok(link) = engine.view().config().find_link(name) else { return };
         match news {
-            News::Up => self.query(link, engine),
-            News::Down => engine.controller.forget_quotes(link),
-            News::Received(message) => match Update::parse(&message) {
-                None => self.sessions.refuse(name),
-                Some(Update { lifetime, prices }) => {
-                    let expires = now + lifetime;
-                    prices
-                        .into_iter()
-                        .for_each(|(prefix, price)| engine.set_quote(prefix, link, Quote { price, expires }));
+            News::Up => self.query(link, engine.view()),
+            News::Down => engine.handle(now, Event::PricesLost(link)),
+            News::Received(message) => {
+                let Some(Update { lifetime, prices }) = Update::parse(&message) else {
+                    return self.sessions.refuse(name);
+                };
+                for (prefix, price) in prices {
+                    engine.handle(now, Event::Price { prefix, link, quote: Quote { price, expires: now + lifetime } });
                 }
-            },
+            }
         }
     }
 
     /// Does what is due, and tells when to return, if at all.
-    pub fn step(&mut self, now: Time, engine: &Engine) -> Option<Time> {
+    pub fn step(&mut self, now: Time, view: View<'_>) -> Option<Time> {
         if now >= self.due {
             self.due = now + QUERY_INTERVAL;
-            servers(&engine.config).for_each(|(link, ..)| self.query(link, engine));
+            for (link, ..) in servers(view.config()) {
+                self.query(link, view);
+            }
         }
-        servers(&engine.config).next().map(|_| self.due)
+        servers(view.config()).next().map(|_| self.due)
     }
 
     /// A provider hears only of the destinations for which its price could matter.
-    fn query(&self, link: LinkId, engine: &Engine) {
-        let heeds = |id| engine.controller.destination(id).policy().heeds_prices();
-        let priced = engine.entries().filter(|(id, entry)| {
-            engine.controller.destination(*id).links().contains(link) && entry.with_classes(*id).any(heeds)
-        });
-        let flows = priced.take(MAX_FLOWS).map(|(id, entry)| (entry.prefix, engine.controller.destination(id).rate()));
-        self.sessions.send(engine.config.link_name(link), wire::query(flows));
+    fn query(&self, link: LinkId, view: View<'_>) {
+        let heeds_prices = |part: DestinationView<'_>| part.measured().policy().heeds_prices();
+        let by_link = view.destinations().filter(|destination| destination.links().contains(link));
+        let priced = by_link.filter(|destination| destination.with_classes().any(heeds_prices));
+        let flows = priced.take(MAX_FLOWS).map(|destination| (destination.prefix(), destination.measured().rate()));
+        self.sessions.send(view.config().link_name(link), wire::query(flows));
     }
 
     /// By link.

@@ -7,18 +7,28 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use crate::base::clock::wall;
 use crate::base::units::Time;
-use crate::engine::control::ProbeId;
-use crate::engine::steer::Engine;
+use crate::config::Config;
+use crate::engine::View;
+use crate::engine::control::{ProbeId, Sample};
 use crate::telemetry::trace::{Row, Writer};
 
 const BATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// The disk may stall for this many intervals before samples are lost.
 const QUEUED_BATCHES: usize = 8;
 
+/// Waits for its thread when dropped.
 pub struct Recorder {
+    /// `None` unless the configuration asks for a recording.
+    recording: Option<Recording>,
+    /// The latest writer. Each waits for the one before it, as both may write the same file.
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Recording {
     /// The wall clock when the daemon's own read zero. Later steps of it do not disorder the trace.
     epoch: Duration,
     /// Rows wait this long, in case a late reply corrects a loss.
@@ -27,91 +37,112 @@ pub struct Recorder {
     /// By destination: the prefix whose first row is written.
     begun: Vec<Option<IpNet>>,
     next_batch: Time,
-    batches: Option<SyncSender<Vec<Row>>>,
-    thread: Option<JoinHandle<()>>,
-    behind: bool,
+    batches: SyncSender<Vec<Row>>,
+    is_behind: bool,
 }
 
 impl Recorder {
-    /// `None` unless the configuration asks for a recording.
-    pub fn start(now: Time, engine: &mut Engine) -> Option<Self> {
-        let config = &engine.config;
-        engine.controller.report_samples(config.record.is_some());
-        let record = config.record.as_ref()?;
+    pub fn start(now: Time, config: &Config) -> Self {
+        let mut recorder = Self { recording: None, thread: None };
+        recorder.restart(now, config);
+        recorder
+    }
+
+    /// Never waits for the disk.
+    pub fn restart(&mut self, now: Time, config: &Config) {
+        self.finish();
+        let Some(record) = &config.record else { return };
         let (batches, receiver) = mpsc::sync_channel(QUEUED_BATCHES);
-        let (path, max_size) = (config.state_dir.join(&record.file), record.max_size);
-        let thread =
-            std::thread::spawn(move || write(&path.display().to_string(), Writer::new(path, max_size), &receiver));
-        Some(Self {
+        let path = config.state_dir.join(&record.file);
+        let max_size = record.max_size;
+        let previous = self.thread.take();
+        self.thread = Some(std::thread::spawn(move || {
+            let _ = previous.map(JoinHandle::join);
+            write(&path.display().to_string(), Writer::new(path, max_size), &receiver);
+        }));
+        self.recording = Some(Recording {
             epoch: wall().saturating_sub(now.elapsed()),
             delay: config.policies.iter().map(|policy| policy.max_timeout).max().unwrap_or_default(),
             waiting: VecDeque::new(),
             begun: Vec::new(),
             next_batch: now,
-            batches: Some(batches),
-            thread: Some(thread),
-            behind: false,
-        })
+            batches,
+            is_behind: false,
+        });
     }
 
-    pub fn collect(&mut self, now: Time, engine: &mut Engine) {
-        while let Some(sample) = engine.controller.next_sample() {
-            // A trace has one series for each prefix and link.
-            if engine.entry(sample.destination).class.is_some() {
-                continue;
-            }
-            if sample.amends {
-                if let Some((_, row)) = self.waiting.iter_mut().rfind(|(probe, _)| *probe == sample.probe) {
-                    row.rtt = sample.rtt;
-                }
-                continue;
-            }
-            let (entry, index) = (engine.entry(sample.destination), sample.destination.index());
-            self.begun.resize(self.begun.len().max(index + 1), None);
-            // Replay starts a prefix on its first link, so that should be BGP's.
-            let first = entry.plain().filter(|link| engine.controller.carrier().contains(*link));
-            if first.is_none_or(|link| link == sample.link) || self.begun[index] == Some(entry.prefix) {
-                self.begun[index] = Some(entry.prefix);
-                let link = engine.config.link_name(sample.link).to_owned();
-                self.waiting.push_back((
-                    sample.probe,
-                    Row { time: sample.at + self.epoch, prefix: entry.prefix, link, rtt: sample.rtt },
-                ));
-            }
-        }
-        if now >= self.next_batch {
-            self.next_batch = now + BATCH_INTERVAL;
-            self.send(self.waiting.partition_point(|(_, row)| row.time + self.delay < now + self.epoch));
+    pub fn add(&mut self, sample: &Sample, view: View<'_>) {
+        if let Some(recording) = &mut self.recording {
+            recording.add(sample, view);
         }
     }
 
-    fn send(&mut self, count: usize) {
-        let batch = self.waiting.drain(..count).map(|(_, row)| row).collect();
-        let behind = self.batches.as_ref().is_some_and(|batches| batches.try_send(batch).is_err());
-        if behind && !self.behind {
-            warn!("the disk does not keep up, so the recording has a gap");
+    /// Hands the thread the rows that no late reply can change any more.
+    pub fn flush(&mut self, now: Time) {
+        let Some(recording) = self.recording.as_mut().filter(|recording| now >= recording.next_batch) else { return };
+        recording.next_batch = now + BATCH_INTERVAL;
+        let is_final = |(_, row): &(ProbeId, Row)| row.time + recording.delay < now + recording.epoch;
+        recording.send(recording.waiting.partition_point(is_final));
+    }
+
+    fn finish(&mut self) {
+        if let Some(mut recording) = self.recording.take() {
+            recording.send(recording.waiting.len());
         }
-        self.behind = behind;
     }
 }
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.send(self.waiting.len());
-        self.batches = None;
+        self.finish();
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
+impl Recording {
+    fn add(&mut self, sample: &Sample, view: View<'_>) {
+        let destination = view.destination(sample.destination);
+        // A trace has one series for each prefix and link.
+        if destination.class().is_some() {
+            return;
+        }
+        if sample.amends {
+            if let Some((_, row)) = self.waiting.iter_mut().rfind(|(probe, _)| *probe == sample.probe) {
+                row.rtt = sample.rtt;
+            }
+            return;
+        }
+        let prefix = destination.prefix();
+        let index = sample.destination.index();
+        self.begun.resize(self.begun.len().max(index + 1), None);
+        // Replay starts a prefix on its first link, so that should be BGP's.
+        let first = destination.bgp_best().filter(|link| view.carrier().contains(*link));
+        if first.is_none_or(|link| link == sample.link) || self.begun[index] == Some(prefix) {
+            self.begun[index] = Some(prefix);
+            let link = view.config().link_name(sample.link).to_owned();
+            self.waiting.push_back((sample.probe, Row { time: sample.at + self.epoch, prefix, link, rtt: sample.rtt }));
+        }
+    }
+
+    fn send(&mut self, count: usize) {
+        let batch = self.waiting.drain(..count).map(|(_, row)| row).collect();
+        let is_behind = self.batches.try_send(batch).is_err();
+        if is_behind && !self.is_behind {
+            warn!("the disk does not keep up, so the recording has a gap");
+        }
+        self.is_behind = is_behind;
+    }
+}
+
 fn write(file: &str, mut writer: Writer, batches: &Receiver<Vec<Row>>) {
-    let mut failing = false;
+    let mut was_failing = false;
     for batch in batches.iter().filter(|batch| !batch.is_empty()) {
         let outcome = writer.write(&batch);
-        match (&outcome, failing) {
-            (Err(error), false) => warn!(file, "cannot record to {file}: {error}; steering goes on"),
+        match (&outcome, was_failing) {
+            (Err(cause), false) => error!(file, "cannot record to {file}: {cause}; steering goes on"),
             (Ok(()), true) => info!(file, "recording to {file} again"),
             _ => {}
         }
-        failing = outcome.is_err();
+        was_failing = outcome.is_err();
     }
 }

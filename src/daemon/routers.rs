@@ -1,116 +1,170 @@
-//! The loop's side of the BGP sessions: orders to them, and log lines about them.
+//! Where paths come from and route changes go: the BGP sessions, or the kernel's main table.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
-use tracing::{info, warn};
+use tokio::task::JoinHandle;
+use tracing::{debug, error, info, warn};
 
 use crate::base::clock::Clock;
 use crate::base::units::{Family, RouterId};
-use crate::config::{Config, Router};
-use crate::engine::steer::Engine;
+use crate::config::{Config, Link};
+use crate::engine::routes::{RouterEvent, Update};
+use crate::engine::steering::RouteChange;
+use crate::engine::{Event, View};
 use crate::net::bgp::bmp::Station;
-use crate::net::bgp::connection::{Connection, Order, Report};
-use crate::net::bgp::session::{Event, Session};
-use crate::net::bgp::wire::{self, Fault};
-use crate::net::kernel::adapter;
+use crate::net::bgp::connection::{Command, Connection, Report};
+use crate::net::bgp::session::Session;
+use crate::net::bgp::wire::Fault;
+use crate::net::kernel::steering::{self, KernelSteering};
 
 /// Reports that may wait for the loop. Beyond that, TCP makes the router wait.
 const QUEUE: usize = 64;
+/// How long a daemon that stops waits for its last changes to be written.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
-struct Peer {
-    orders: Option<mpsc::UnboundedSender<Order>>,
-    warned_of_malformed: bool,
+pub type Reports = mpsc::Receiver<Report>;
+
+pub enum Routers {
+    /// By router.
+    Bgp(Vec<BgpSession>),
+    Kernel {
+        commands: mpsc::UnboundedSender<steering::Command>,
+        task: JoinHandle<()>,
+    },
 }
 
-pub struct Routers(Vec<Peer>);
-
-/// Starts the task that is, to the engine, this router.
-fn spawn(config: &Config, id: RouterId, router: &Router, clock: Clock, reports: mpsc::Sender<Report>) {
-    if config.kernel.steering.is_some() {
-        tokio::spawn(adapter::run(config.links.clone(), config.kernel, id, reports));
-    } else if let Some(bmp) = router.bmp {
-        tokio::spawn(Station { id, bgp: config.bgp.clone(), router: router.clone(), bmp, clock, reports }.run());
-    } else {
-        let session = Session::new(&config.bgp, rand::make_rng());
-        tokio::spawn(Connection::new(id, router.clone(), session, clock, reports).run());
-    }
+#[derive(Default)]
+pub struct BgpSession {
+    /// Only while it is established.
+    commands: Option<mpsc::UnboundedSender<Command>>,
+    has_warned_of_malformed: bool,
 }
 
 impl Routers {
-    pub fn connect(config: &Config, clock: Clock) -> (Self, mpsc::Receiver<Report>) {
+    pub fn connect(config: &Config, clock: Clock) -> (Self, Reports) {
         let (sender, reports) = mpsc::channel(QUEUE);
-        for (id, router) in (0..).map(RouterId).zip(&config.bgp.routers) {
-            spawn(config, id, router, clock, sender.clone());
+        if config.kernel.steering.is_some() {
+            let (commands, received) = mpsc::unbounded_channel();
+            let task = tokio::spawn(KernelSteering::new(config.links.clone(), config.kernel, received, sender).run());
+            return (Self::Kernel { commands, task }, reports);
         }
-        (Self(config.bgp.routers.iter().map(|_| Peer::default()).collect()), reports)
+        for (id, router) in (0..).map(RouterId).zip(config.bgp.routers.iter().cloned()) {
+            let reports = sender.clone();
+            if let Some(bmp) = router.bmp {
+                tokio::spawn(Station { id, bgp: config.bgp.clone(), router, bmp, clock, reports }.run());
+            } else {
+                let session = Session::new(&config.bgp, rand::make_rng());
+                tokio::spawn(Connection::new(id, router, session, clock, reports).run());
+            }
+        }
+        (Self::Bgp(config.bgp.routers.iter().map(|_| BgpSession::default()).collect()), reports)
     }
 
-    /// An order for a session that has just ended is moot, as its report will show.
-    pub fn order(&self, router: RouterId, order: Order) {
-        if let Some(orders) = &self.0[router.index()].orders {
-            let _ = orders.send(order);
+    pub fn change_route(&self, router: RouterId, change: RouteChange) {
+        match self {
+            Self::Bgp(sessions) => sessions[router.index()].send(Command::Apply(change)),
+            Self::Kernel { commands, .. } => _ = commands.send(steering::Command::Apply(change)),
         }
     }
 
-    pub fn relink(&self, config: &Config) {
-        (0..)
-            .map(RouterId)
-            .take(self.0.len())
-            .for_each(|router| self.order(router, Order::Links(config.links.clone())));
+    pub fn drop_session(&self, router: RouterId) {
+        if let Self::Bgp(sessions) = self {
+            sessions[router.index()].send(Command::Abort(Fault::TooManyPrefixes));
+        }
     }
 
-    /// Must see each report before the engine does.
-    pub fn observe(&mut self, engine: &Engine, report: &Report) {
-        let peer = &mut self.0[report.router.index()];
-        let router = engine.config.bgp.routers[report.router.index()].address;
-        let by_kernel = engine.config.kernel.steering.is_some();
-        match &report.event {
-            Event::Established(_) if by_kernel => {
-                peer.orders = report.orders.clone();
+    pub fn set_links(&self, links: &[Link]) {
+        if let Self::Kernel { commands, .. } = self {
+            let _ = commands.send(steering::Command::SetLinks(links.to_vec()));
+        }
+    }
+
+    /// Logs what is news, and gives the event for the engine.
+    pub fn on_report(&mut self, report: Report, view: View<'_>) -> Event {
+        let Report { router: id, event, commands } = report;
+        let is_known =
+            |cause| view.routers().any(|(other, router)| other == id && router.last_error.as_ref() == Some(cause));
+        let is_repeated = matches!(&event, RouterEvent::Down { cause, .. } if is_known(cause));
+        match (self, &event) {
+            (Self::Bgp(sessions), _) => {
+                let address = view.config().bgp.routers[id.index()].address;
+                sessions[id.index()].on_event(address, &event, commands, is_repeated);
+            }
+            (Self::Kernel { .. }, RouterEvent::Established(_)) => {
                 info!("steering by routes in the kernel's main table, without BGP");
             }
-            Event::Established(agreed) => {
-                *peer = Peer { orders: report.orders.clone(), warned_of_malformed: false };
+            (Self::Kernel { .. }, RouterEvent::Down { cause, .. }) if !is_repeated => {
+                error!("not steering: {cause}; trying again");
+            }
+            (Self::Kernel { .. }, _) => {}
+        }
+        Event::Router(id, event)
+    }
+
+    /// Waits briefly for what is still to be written.
+    pub async fn shut_down(self, mut reports: Reports) {
+        let finished = async {
+            match self {
+                Self::Kernel { commands, task } => {
+                    drop((commands, reports));
+                    let _ = task.await;
+                }
+                Self::Bgp(mut sessions) => {
+                    for session in &sessions {
+                        session.send(Command::Abort(Fault::Shutdown));
+                    }
+                    while sessions.iter().any(|session| session.commands.is_some()) {
+                        let Some(report) = reports.recv().await else { break };
+                        if let RouterEvent::Down { .. } = report.event {
+                            sessions[report.router.index()].commands = None;
+                        }
+                    }
+                }
+            }
+        };
+        let _ = tokio::time::timeout(FAREWELL, finished).await;
+    }
+}
+
+impl BgpSession {
+    /// A command for a session that has just ended is moot, as its report will show.
+    fn send(&self, command: Command) {
+        if let Some(commands) = &self.commands {
+            let _ = commands.send(command);
+        }
+    }
+
+    /// `is_repeated` tells that the session has failed in the same way as last time.
+    fn on_event(
+        &mut self,
+        router: IpAddr,
+        event: &RouterEvent,
+        commands: Option<mpsc::UnboundedSender<Command>>,
+        is_repeated: bool,
+    ) {
+        match event {
+            RouterEvent::Established(agreed) => {
+                *self = Self { commands, has_warned_of_malformed: false };
                 info!(%router, "session with router {router} established");
                 for family in Family::BOTH.into_iter().filter(|f| agreed.families[*f] && !agreed.receives_paths[*f]) {
                     warn!(%router, %family, "not steering {family} through router {router}: it does not send every path; enable ADD-PATH as `routepilot router-config` shows");
                 }
             }
-            Event::Down { cause, .. } => {
-                let known =
-                    engine.routers().any(|(id, view)| id == report.router && view.last_error.as_ref() == Some(cause));
-                let was_up = peer.orders.take().is_some();
-                if by_kernel && !known {
-                    warn!("not steering: {cause}; trying again");
-                } else if was_up {
-                    warn!(%router, "session with router {router} ended, and with it the overrides there: {cause}");
-                } else if !known {
-                    warn!(%router, "no session with router {router}: {cause}; trying again");
-                }
+            RouterEvent::Loaded => debug!(%router, "router {router} has sent its whole table"),
+            RouterEvent::Down { cause, .. } if self.commands.is_some() => {
+                self.commands = None;
+                error!(%router, "session with router {router} ended, and with it the overrides there: {cause}");
             }
-            Event::Update(wire::Update { malformed: Some(attribute), .. })
-                if !std::mem::replace(&mut peer.warned_of_malformed, true) =>
-            {
+            RouterEvent::Down { cause, .. } if !is_repeated => {
+                warn!(%router, "no session with router {router}: {cause}; trying again");
+            }
+            RouterEvent::Update(Update { malformed: Some(attribute), .. }) if !self.has_warned_of_malformed => {
+                self.has_warned_of_malformed = true;
                 warn!(%router, attribute, "router {router} sent routes with attribute {attribute} malformed or missing; such routes are treated as withdrawn");
             }
             _ => {}
         }
-    }
-
-    /// Ends the sessions, waiting briefly for what they still have to write.
-    pub async fn shut_down(&mut self, mut reports: mpsc::Receiver<Report>) {
-        (0..).map(RouterId).take(self.0.len()).for_each(|router| self.order(router, Order::Abort(Fault::Shutdown)));
-        let all_closed = async {
-            while self.0.iter().any(|peer| peer.orders.is_some()) {
-                let Some(report) = reports.recv().await else { break };
-                if let Event::Down { .. } = report.event {
-                    self.0[report.router.index()].orders = None;
-                }
-            }
-        };
-        let _ = tokio::time::timeout(FAREWELL, all_closed).await;
     }
 }

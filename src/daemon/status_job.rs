@@ -1,37 +1,35 @@
 //! A full status, gathered a few destinations at each turn of the loop so that no probe waits for it.
 
-use crate::api::status::{self, Status};
+use crate::api::socket::Answer;
+use crate::api::status::{Destination, Status};
 use crate::base::units::Time;
-use crate::engine::steer::{Engine, Entry};
+use crate::engine::View;
 
 /// About a millisecond's work.
 const SLICE: usize = 400;
 
 pub struct StatusJob {
     status: Status,
-    deliver: Box<dyn FnOnce(Status) + Send>,
+    answer: Answer,
 }
 
 impl StatusJob {
-    /// `deliver` runs off the loop, where it may take its time.
-    pub fn new(status: Status, deliver: impl FnOnce(Status) + Send + 'static) -> Self {
-        Self { status, deliver: Box::new(deliver) }
+    pub fn new(status: Status, answer: Answer) -> Self {
+        Self { status, answer }
     }
 
     /// Gives itself back unless it is done.
-    pub fn proceed(mut self, engine: &Engine, now: Time) -> Option<Self> {
+    pub fn proceed(mut self, view: View<'_>, now: Time) -> Option<Self> {
         let marking = self.status.marking_problem.as_deref();
-        let describe = |(id, entry): (_, &Entry)| status::destination(engine, id, entry, now, marking);
         let listed = &mut self.status.destinations;
         let before = listed.len();
-        match listed.last() {
-            Some(last) => listed.extend(engine.entries_after(last.prefix).take(SLICE).map(describe)),
-            None => listed.extend(engine.entries().take(SLICE).map(describe)),
-        }
+        let rest = view.destinations_after(listed.last().map(|last| last.prefix));
+        listed.extend(rest.take(SLICE).map(|destination| Destination::of(destination, now, marking)));
         if listed.len() == before + SLICE {
             return Some(self);
         }
-        tokio::task::spawn_blocking(move || (self.deliver)(self.status));
+        // Writing megabytes of JSON takes its time.
+        tokio::task::spawn_blocking(move || self.answer.send(Ok(self.status)));
         None
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use crate::base::aside;
 use crate::engine::control::balance::Meter;
@@ -62,7 +62,7 @@ impl Store {
         let (state, mut damaged) = match read(&path) {
             Ok(state) => (state, false),
             Err(error) => {
-                warn!("cannot read {}: {error:#}; starting without its pins, drains and meters", path.display());
+                error!("cannot read {}: {error:#}; starting without its pins, drains and meters", path.display());
                 (State::default(), true)
             }
         };
@@ -143,7 +143,7 @@ fn keep(path: &Path, mut damaged: bool, jobs: &Receiver<(State, Option<Receipt>)
             write(path, &state)
         });
         match &outcome {
-            Err(error) if !was_failing => warn!("cannot write {}: {error}; steering goes on", path.display()),
+            Err(error) if !was_failing => error!("cannot write {}: {error}; steering goes on", path.display()),
             Ok(()) if was_failing => info!("{} is being written again", path.display()),
             _ => {}
         }

@@ -11,10 +11,8 @@ use tracing::{error, info};
 
 use crate::base::units::Time;
 use crate::config::Config;
-use crate::engine::steer::Engine;
-use crate::engine::steer::site_routing::SiteRouting;
-use crate::engine::steer::verify::forwarding::Forwarding;
-use crate::net::bgp::session::State;
+use crate::engine::routes::site::SiteRouting;
+use crate::engine::{Engine, Event, View};
 use crate::net::kernel::survey::Surveyor;
 
 /// The kernel gives no notice of some changes to its routes, so they are read this often.
@@ -32,61 +30,32 @@ struct Setting {
 
 struct Questions {
     setting: Setting,
-    asked: Time,
     prefixes: Vec<IpNet>,
 }
 
-pub enum News {
-    Routing(Box<SiteRouting>),
-    Answers { asked: Time, answers: Vec<(IpNet, Forwarding)> },
-}
-
 /// The thread ends when this is dropped.
-pub struct Survey {
-    questions: mpsc::Sender<Questions>,
-    pub news: async_mpsc::Receiver<News>,
-    /// One batch is out at a time.
-    is_waiting: bool,
-}
+pub struct Survey(mpsc::Sender<Questions>);
 
 impl Survey {
-    pub fn start(engine: &mut Engine) -> Self {
-        engine.watch_forwarding();
+    pub fn start(now: Time, engine: &mut Engine, events: async_mpsc::Sender<Event>) -> Self {
+        // From now on the engine announces nothing before the kernel has answered.
+        engine.handle(now, Event::SiteRouting(Box::default()));
         let (questions, received) = mpsc::channel();
-        let (sender, news) = async_mpsc::channel(1);
-        let setting = Setting::of(engine);
-        std::thread::spawn(move || serve(setting, &received, &sender));
-        Self { questions, news, is_waiting: false }
+        let setting = Setting::of(engine.view());
+        std::thread::spawn(move || serve(setting, &received, &events));
+        Self(questions)
     }
 
-    /// Asks what is due, and tells when to return.
-    pub fn step(&mut self, now: Time, engine: &mut Engine) -> Option<Time> {
-        if !self.is_waiting {
-            let prefixes = engine.take_questions(now);
-            self.is_waiting = !prefixes.is_empty()
-                && self.questions.send(Questions { setting: Setting::of(engine), asked: now, prefixes }).is_ok();
-        }
-        engine.next_question_at().filter(|_| !self.is_waiting)
-    }
-
-    pub fn on_news(&mut self, now: Time, news: News, engine: &mut Engine) {
-        match news {
-            News::Routing(routing) => engine.set_site_routing(now, *routing),
-            News::Answers { asked, answers } => {
-                self.is_waiting = false;
-                for (prefix, answer) in answers {
-                    engine.on_forwarding(now, asked, prefix, answer);
-                }
-            }
-        }
+    pub fn ask(&self, view: View<'_>, prefixes: Vec<IpNet>) {
+        let _ = self.0.send(Questions { setting: Setting::of(view), prefixes });
     }
 }
 
 impl Setting {
-    fn of(engine: &Engine) -> Self {
-        let established = engine.routers().filter(|(_, view)| view.state == State::Established);
-        let routers = established.map(|(id, _)| engine.config.bgp.routers[id.index()].address).collect();
-        Self { config: Arc::clone(&engine.config), routers }
+    fn of(view: View<'_>) -> Self {
+        let established = view.routers().filter(|(_, router)| router.is_established());
+        let routers = established.map(|(id, _)| view.config().bgp.routers[id.index()].address).collect();
+        Self { config: Arc::clone(view.config()), routers }
     }
 
     fn is(&self, other: &Self) -> bool {
@@ -95,7 +64,7 @@ impl Setting {
 }
 
 /// Returns when the loop has gone.
-fn serve(mut setting: Setting, questions: &Receiver<Questions>, news: &async_mpsc::Sender<News>) -> Option<()> {
+fn serve(mut setting: Setting, questions: &Receiver<Questions>, events: &async_mpsc::Sender<Event>) -> Option<()> {
     let mut surveyor = Surveyor::new();
     let mut reported = None;
     let mut is_failing = false;
@@ -125,12 +94,12 @@ fn serve(mut setting: Setting, questions: &Receiver<Questions>, news: &async_mps
             is_failing = outcome.is_err();
             let routing = outcome.unwrap_or_else(|_| SiteRouting::unread());
             if reported.as_ref() != Some(&routing) {
-                news.blocking_send(News::Routing(Box::new(reported.insert(routing).clone()))).ok()?;
+                events.blocking_send(Event::SiteRouting(Box::new(reported.insert(routing).clone()))).ok()?;
             }
         }
-        if let Some(Questions { asked, prefixes, .. }) = batch {
+        if let Some(Questions { prefixes, .. }) = batch {
             let answers = prefixes.into_iter().map(|prefix| (prefix, surveyor.forwarding(prefix))).collect();
-            news.blocking_send(News::Answers { asked, answers }).ok()?;
+            events.blocking_send(Event::Forwarding(answers)).ok()?;
         }
     }
 }

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use crate::base::units::LinkId;
-use crate::engine::steer::verify::Failure;
-use crate::engine::steer::{Engine, Obstacle, Output};
+use crate::engine::steering::Obstacle;
+use crate::engine::verify::Failure;
+use crate::engine::{Notice, View};
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -43,26 +44,22 @@ pub enum Event {
 }
 
 impl Event {
-    pub fn of(engine: &Engine, output: &Output) -> Option<Self> {
-        let name = |link: Option<LinkId>| link.map(|link| engine.config.link_name(link).to_owned());
-        match output {
-            Output::Moved(moved, cap) => {
-                let (from, to) = (name(moved.from), name(moved.to));
+    pub fn of(view: View<'_>, notice: &Notice) -> Self {
+        let name = |link: LinkId| view.config().link_name(link).to_owned();
+        let prefix = |id| view.destination(id).prefix();
+        let class = |id| view.destination(id).class_name().map(str::to_owned);
+        match *notice {
+            Notice::Moved(ref moved, cap) => {
+                let [from, to] = [moved.from, moved.to].map(|link| link.map(name));
                 let why =
                     moved.explain(from.as_deref().unwrap_or("BGP's choice"), to.as_deref().unwrap_or("BGP's choice"));
-                let entry = engine.entry(moved.destination);
-                let (prefix, class) = (entry.prefix, entry.class_name().map(str::to_owned));
-                Some(Self::Move { prefix, class, from, to, reason: moved.reason.code(), why, cap: *cap })
+                let id = moved.destination;
+                Self::Move { prefix: prefix(id), class: class(id), from, to, reason: moved.reason.code(), why, cap }
             }
-            Output::Undone { destination, link, failure, .. } => {
-                let entry = engine.entry(*destination);
-                let class = entry.class_name().map(str::to_owned);
-                Some(Self::Undone { prefix: entry.prefix, class, link: name(Some(*link))?, failure: *failure })
+            Notice::Undone { destination: id, link, failure, .. } => {
+                Self::Undone { prefix: prefix(id), class: class(id), link: name(link), failure }
             }
-            Output::Obstructed(id, obstacle) => {
-                Some(Self::Obstacle { prefix: engine.entry(*id).prefix, obstacle: *obstacle })
-            }
-            _ => None,
+            Notice::Obstructed(id, obstacle) => Self::Obstacle { prefix: prefix(id), obstacle },
         }
     }
 

@@ -15,7 +15,7 @@ use axum::routing::get;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc};
 
 use super::recent::Recent;
 use super::{Event, Snapshot, Troubles, metrics};
@@ -160,7 +160,7 @@ async fn status(State(shared): WithShared) -> Response {
     if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < STATUS_LIFE) {
         return json(body.clone());
     }
-    let (answer, reply) = oneshot::channel();
+    let (answer, reply) = api::socket::Answer::channel();
     let _ = shared.caller.send((api::Request::Status, answer)).await;
     match reply.await {
         Ok(Ok(text)) => json(cached.insert((Instant::now(), text.into())).1.clone()),

@@ -39,6 +39,7 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         ("destinations_unsteerable", "Destinations that have an obstacle", now.unsteerable.into()),
         ("paths_held_down", "Paths that are held down after a move was undone", now.held_down as f64),
         ("overrides", "Overrides in force", now.overrides as f64),
+        ("longest_turn_seconds", "The longest that any work has held up the loop", now.longest_turn.ms / 1e3),
         ("snapshot_age_seconds", "Age of these figures", now.taken.elapsed().as_secs_f64()),
         ("history_failing", "Whether the history cannot be written", troubles.history_failing.load(Relaxed).into()),
     ] {
@@ -64,7 +65,8 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         }
         registry.register(name, help, family);
     };
-    let (probes, moves) = (now.probes, Vec::from_iter(recent.moves.clone()));
+    let probes = now.probes;
+    let moves = Vec::from_iter(recent.moves.clone());
     let fates = [("answered", probes.answered), ("lost", probes.lost), ("void", probes.void)];
     let commands =
         [("failed", troubles.commands_failed.load(Relaxed)), ("dropped", troubles.commands_dropped.load(Relaxed))];

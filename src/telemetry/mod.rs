@@ -23,10 +23,13 @@ use snapshot::Snapshot;
 use tokio::sync::mpsc;
 
 use crate::api::socket::Call;
+use crate::api::status::LongestTurn;
 use crate::base::units::Time;
 use crate::config::Config;
-use crate::engine::steer::{Engine, Output};
-use crate::net::bgp::session::State;
+use crate::engine::{Notice, View};
+
+/// Destinations that a snapshot takes in at each turn of the loop: under a millisecond's work.
+const SLICE: usize = 1_000;
 
 /// How monitoring itself fares.
 #[derive(Default)]
@@ -42,6 +45,7 @@ pub struct Monitor {
     command: Option<command::Runner>,
     interval: Duration,
     sampled: Time,
+    unfinished: Option<Snapshot>,
     /// The links whose every measured path was down at the last snapshot.
     dead: Vec<String>,
     links: HashMap<String, bool>,
@@ -51,7 +55,8 @@ pub struct Monitor {
 impl Monitor {
     /// The calls are those of HTTP clients, to be answered as the control socket's are.
     pub fn start(config: &Config, now: Time) -> anyhow::Result<(Self, mpsc::Receiver<Call>)> {
-        let (settings, troubles) = (&config.monitoring, Arc::new(Troubles::default()));
+        let settings = &config.monitoring;
+        let troubles = Arc::new(Troubles::default());
         let (caller, calls) = mpsc::channel(1);
         let writer = || history::Writer::start(&config.state_dir, settings.history, &troubles);
         let monitor = Self {
@@ -60,6 +65,7 @@ impl Monitor {
             command: settings.on_event.as_ref().map(|hook| command::Runner::start(hook, &troubles)).transpose()?,
             interval: settings.history.interval,
             sampled: now,
+            unfinished: None,
             dead: Vec::new(),
             links: HashMap::new(),
             sessions: HashMap::new(),
@@ -67,56 +73,57 @@ impl Monitor {
         Ok((monitor, calls))
     }
 
-    pub fn on_output(&mut self, engine: &Engine, output: &Output) {
-        if let Some(event) = Event::of(engine, output) {
-            self.publish(engine, event);
-        }
+    pub fn on_notice(&mut self, view: View<'_>, notice: &Notice) {
+        self.publish(view, Event::of(view, notice));
     }
 
-    /// Notices links and sessions that have changed, and takes a snapshot if one is due.
-    pub fn watch(&mut self, now: Time, engine: &Engine) {
-        if now >= self.sampled + self.interval {
+    /// Notices links and sessions that have changed, and works on a snapshot if one is due. Tells
+    /// whether that is unfinished.
+    pub fn watch(&mut self, now: Time, view: View<'_>, longest_turn: LongestTurn) -> bool {
+        if now >= self.sampled + self.interval && self.unfinished.is_none() {
             // Nothing was measured during a stall, so it is not counted.
             let covers = (now - self.sampled).min(2 * self.interval + Duration::from_secs(1));
             self.sampled = now;
-            let snapshot = Arc::new(Snapshot::of(engine, covers));
-            self.dead = snapshot
-                .links
-                .iter()
-                .filter(|link| link.carrier && !link.is_up)
-                .map(|link| link.name.clone())
-                .collect();
-            self.links.retain(|name, _| engine.config.links.iter().any(|link| link.name == *name));
-            self.sessions.retain(|address, _| snapshot.routers.iter().any(|(router, _)| router == address));
-            if let Some(history) = &mut self.history {
-                history.on_snapshot(&snapshot);
-            }
-            if let Some(http) = &self.http {
-                http.on_snapshot(snapshot);
-            }
+            self.unfinished = Some(Snapshot::begin(view, covers, longest_turn));
         }
-        for (id, link) in engine.config.live_links() {
-            let up = engine.controller.carrier().contains(id) && !self.dead.contains(&link.name);
+        if let Some(snapshot) = self.unfinished.take_if(|snapshot| snapshot.add_destinations(view, SLICE)) {
+            self.on_snapshot(Arc::new(snapshot));
+        }
+        for (id, link) in view.config().live_links() {
+            let up = view.carrier().contains(id) && !self.dead.contains(&link.name);
             if self.links.get(&link.name).copied().unwrap_or(true) != up {
                 self.links.insert(link.name.clone(), up);
-                self.publish(engine, Event::Link { link: link.name.clone(), up });
+                self.publish(view, Event::Link { link: link.name.clone(), up });
             }
         }
-        for ((_, view), router) in engine.routers().zip(&engine.config.bgp.routers) {
-            let up = view.state == State::Established;
+        for ((_, session), router) in view.routers().zip(&view.config().bgp.routers) {
+            let up = session.is_established();
             if self.sessions.get(&router.address).copied().unwrap_or(false) != up {
                 self.sessions.insert(router.address, up);
-                self.publish(engine, Event::Session { router: router.address, up });
+                self.publish(view, Event::Session { router: router.address, up });
             }
+        }
+        self.unfinished.is_some()
+    }
+
+    fn on_snapshot(&mut self, snapshot: Arc<Snapshot>) {
+        let dead = snapshot.links.iter().filter(|link| link.carrier && !link.is_up);
+        self.dead = dead.map(|link| link.name.clone()).collect();
+        self.links.retain(|name, _| snapshot.links.iter().any(|link| link.name == *name));
+        if let Some(history) = &mut self.history {
+            history.on_snapshot(&snapshot);
+        }
+        if let Some(http) = &self.http {
+            http.on_snapshot(snapshot);
         }
     }
 
-    fn publish(&mut self, engine: &Engine, event: Event) {
+    fn publish(&mut self, view: View<'_>, event: Event) {
         if let Some(history) = &mut self.history {
             history.on_event(&event);
         }
         if let Some(command) = &mut self.command {
-            command.on_event(&event, engine.config.mode);
+            command.on_event(&event, view.config().mode);
         }
         if let Some(http) = &self.http {
             http.on_event(event);

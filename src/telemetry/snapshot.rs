@@ -1,4 +1,4 @@
-//! The engine at one moment, summed by link in one pass over the destinations.
+//! The engine summed by link, in one pass over the destinations that may span a few turns of the loop.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use jiff::Timestamp;
 
+use crate::api::status::LongestTurn;
 use crate::base::units::{BitRate, LinkId};
-use crate::config::Mode;
-use crate::engine::control::{Counters, PathState, violation};
-use crate::engine::steer::Engine;
-use crate::net::bgp::session::State;
+use crate::config::{self, Mode};
+use crate::engine::control::{Counters, PathState};
+use crate::engine::{DestinationView, View};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mean {
@@ -75,81 +75,98 @@ pub struct Snapshot {
     /// Since the start, by cause.
     pub undone: Vec<(&'static str, u64)>,
     pub held_down: usize,
+    pub longest_turn: LongestTurn,
     pub prefixes: Vec<IpNet>,
     /// Milliseconds by destination, then link; NaN where there is no figure.
     pub rtts: Vec<f32>,
 }
 
 impl Snapshot {
-    pub fn of(engine: &Engine, covers: Duration) -> Self {
-        let (config, carrier) = (&engine.config, engine.controller.carrier());
-        let (room, mut columns, mut links) = (engine.controller.headroom(), [0; LinkId::LIMIT], Vec::new());
-        let up = engine.links_up();
-        for (id, link) in config.live_links() {
-            columns[id.index()] = links.len();
-            let (load, drained) = (link.capacity.map(|_| room.load(id)), engine.controller.drained().contains(id));
-            let (name, carrier) = (link.name.clone(), carrier.contains(id));
-            links.push(Link {
-                name,
-                carrier,
-                is_up: up.contains(id),
-                load,
-                capacity: link.capacity,
-                drained,
-                ..Link::default()
-            });
-        }
-        let column = |link: LinkId| columns[link.index()];
-        let (mut prefixes, mut rtts, mut unsteerable) = (Vec::new(), Vec::new(), 0);
-        for (id, entry) in engine.entries() {
-            let (measured, row) = (engine.controller.destination(id), rtts.len());
-            prefixes.push(entry.prefix);
-            rtts.resize(row + links.len(), f32::NAN);
-            unsteerable += u32::from(entry.obstacle().is_some());
-            for id in measured.links().iter() {
-                let (view, link) = (measured.view(id, carrier), &mut links[column(id)]);
-                link.paths_up += u32::from(view.state == PathState::Up);
-                if view.state == PathState::Down {
-                    link.paths_down += 1;
-                    link.figures.loss.add(1.0);
-                    link.figures.within_bounds.add(0.0);
-                } else if let (PathState::Up, Some(quality)) = (view.state, view.quality) {
-                    link.figures.loss.add(view.loss.observed().0);
-                    link.figures.within_bounds.add(f64::from(violation(&quality, measured.policy()).is_none()));
-                    if let Some(rtt) = quality.rtt.finite() {
-                        link.figures.rtt.add(rtt);
-                        rtts[row + column(id)] = rtt as f32;
-                    }
-                }
-            }
-            let rtt = |link: LinkId| Some(f64::from(rtts[row + column(link)])).filter(|rtt| rtt.is_finite());
-            let saving = |link: Option<LinkId>| Some((link?, rtt(entry.plain()?)? - rtt(link?)?));
-            let active = engine.carrier_of(id);
-            if let Some(link) = active {
-                links[column(link)].carried += 1;
-            }
-            if let Some((link, saved)) = saving(active) {
-                links[column(link)].figures.gain.add(saved);
-            }
-            if let Some((link, saved)) = saving(measured.wanted().or(active)) {
-                links[column(link)].figures.offer.add(saved);
-            }
-        }
-        let routers = engine.routers().zip(&config.bgp.routers);
+    /// With no destination yet. [`Self::add_destinations`] brings them in.
+    pub fn begin(view: View<'_>, covers: Duration, longest_turn: LongestTurn) -> Self {
+        let config = view.config();
+        let up = view.links_up();
+        let link = |(id, link): (LinkId, &config::Link)| Link {
+            name: link.name.clone(),
+            carrier: view.carrier().contains(id),
+            is_up: up.contains(id),
+            drained: view.drained().contains(id),
+            load: link.capacity.map(|_| view.headroom().load(id)),
+            capacity: link.capacity,
+            ..Link::default()
+        };
+        let routers = view.routers().zip(&config.bgp.routers);
         Self {
             at: Timestamp::now(),
             taken: Instant::now(),
             covers,
             enforcing: config.mode == Mode::Enforce,
-            routers: routers.map(|((_, view), router)| (router.address, view.state == State::Established)).collect(),
-            links,
-            probes: engine.controller.counters(),
-            overrides: engine.override_count(),
-            unsteerable,
-            undone: engine.undone_moves().to_vec(),
-            held_down: engine.hold_count(),
-            prefixes,
-            rtts,
+            routers: routers.map(|((_, session), router)| (router.address, session.is_established())).collect(),
+            links: config.live_links().map(link).collect(),
+            probes: view.probe_counters(),
+            overrides: view.override_count(),
+            unsteerable: 0,
+            undone: view.undone_moves(),
+            held_down: view.hold_count(),
+            longest_turn,
+            prefixes: Vec::new(),
+            rtts: Vec::new(),
         }
+    }
+
+    /// Takes in up to `limit` more destinations, and tells whether that was all of them.
+    pub fn add_destinations(&mut self, view: View<'_>, limit: usize) -> bool {
+        // By name, since a reload may come between two calls.
+        let column_of = |link: &config::Link| self.links.iter().position(|own| own.name == link.name);
+        let columns: Vec<Option<usize>> = view.config().links.iter().map(column_of).collect();
+        let before = self.prefixes.len();
+        for destination in view.destinations_after(self.prefixes.last().copied()).take(limit) {
+            self.add(destination, |link| columns[link.index()]);
+        }
+        self.prefixes.len() - before < limit
+    }
+
+    fn add(&mut self, destination: DestinationView<'_>, column: impl Fn(LinkId) -> Option<usize>) {
+        self.prefixes.push(destination.prefix());
+        self.unsteerable += u32::from(destination.obstacle().is_some());
+        let row = self.rtts.len();
+        self.rtts.resize(row + self.links.len(), f32::NAN);
+        let rtts = &mut self.rtts[row..];
+        for link in destination.links().iter() {
+            let Some(column) = column(link) else { continue };
+            if let Some(rtt) = self.links[column].add_path(destination, link) {
+                rtts[column] = rtt as f32;
+            }
+        }
+
+        let rtt = |link: LinkId| Some(f64::from(rtts[column(link)?])).filter(|rtt| rtt.is_finite());
+        let saving = |link: Option<LinkId>| Some((column(link?)?, rtt(destination.bgp_best()?)? - rtt(link?)?));
+        let active = destination.forwarding_link();
+        if let Some(column) = active.and_then(&column) {
+            self.links[column].carried += 1;
+        }
+        if let Some((column, saved)) = saving(active) {
+            self.links[column].figures.gain.add(saved);
+        }
+        if let Some((column, saved)) = saving(destination.measured().wanted().or(active)) {
+            self.links[column].figures.offer.add(saved);
+        }
+    }
+}
+
+impl Link {
+    /// Gives the path's RTT, if it has one.
+    fn add_path(&mut self, destination: DestinationView<'_>, link: LinkId) -> Option<f64> {
+        let path = destination.path(link);
+        match path.state {
+            PathState::Unknown => return None,
+            PathState::Down => self.paths_down += 1,
+            PathState::Up => self.paths_up += 1,
+        }
+        self.figures.loss.add(if path.state == PathState::Down { 1.0 } else { path.loss.observed().0 });
+        self.figures.within_bounds.add(f64::from(destination.is_within_bounds(link) == Some(true)));
+        let rtt = path.quality?.rtt.finite()?;
+        self.figures.rtt.add(rtt);
+        Some(rtt)
     }
 }

@@ -6,10 +6,10 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::api::rounded;
-use crate::base::units::{DestinationId, LinkId, Time};
-use crate::engine::control::{PathState, violation};
-use crate::engine::steer::{Engine, Entry, Origin};
-use crate::net::bgp::wire::Preference;
+use crate::base::units::{LinkId, Millis, Time};
+use crate::engine::control::{PathState, PathView};
+use crate::engine::routes::Preference;
+use crate::engine::{DestinationView, Origin};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Destination {
@@ -80,99 +80,99 @@ pub struct HeldDown {
     pub seconds_left: u64,
 }
 
-/// `marking` is why the kernel steers no class.
-pub fn destination(engine: &Engine, id: DestinationId, entry: &Entry, now: Time, marking: Option<&str>) -> Destination {
-    let whole = figures(engine, id, entry, now);
-    let class = |id: &DestinationId| {
-        let (own, wished) = (engine.entry(*id), engine.mark_of(*id));
-        let mark = wished.filter(|_| marking.is_none());
-        let class = figures(engine, *id, own, now);
-        Destination {
-            name: own.class_name().map(str::to_owned),
-            active: mark.map(|link| engine.config.link_name(link).to_owned()).or_else(|| whole.active.clone()),
-            steered: mark.is_some(),
-            local_pref: None,
-            med: None,
-            rate_bps: None,
-            problem: wished.and(marking).map(str::to_owned).or(class.problem),
-            ..class
+impl Destination {
+    /// `marking` is why the kernel steers no class.
+    pub fn of(destination: DestinationView<'_>, now: Time, marking: Option<&str>) -> Self {
+        let whole = Self::figures(destination, now);
+        let describe_class = |class: DestinationView<'_>| {
+            let figures = Self::figures(class, now);
+            let wanted_mark = class.steered_to();
+            let mark = wanted_mark.filter(|_| marking.is_none());
+            Self {
+                name: class.class_name().map(str::to_owned),
+                active: mark.map(|link| class.config().link_name(link).to_owned()).or_else(|| whole.active.clone()),
+                steered: mark.is_some(),
+                local_pref: None,
+                med: None,
+                rate_bps: None,
+                problem: wanted_mark.and(marking).map(str::to_owned).or(figures.problem),
+                ..figures
+            }
+        };
+        Self { classes: destination.classes().map(describe_class).collect(), ..whole }
+    }
+
+    /// Of a destination or of one of its classes.
+    fn figures(destination: DestinationView<'_>, now: Time) -> Self {
+        let config = destination.config();
+        let measured = destination.measured();
+        let name = |link: LinkId| config.link_name(link).to_owned();
+        let in_force = destination.override_in_force();
+        let (local_pref, med) = match in_force.map(|entry| entry.preference) {
+            Some(Preference::LocalPref(value)) => (Some(value), None),
+            Some(Preference::Med(value)) => (None, Some(value)),
+            None => (None, None),
+        };
+        let hold = destination.longest_hold().filter(|_| destination.steered_to().is_none());
+        let undone = hold.map(|(link, hold)| format!("the move to {} was undone: {}", name(link), hold.failure));
+        let held_link = hold.map(|(link, _)| link).filter(|link| destination.path_state(*link) == PathState::Up);
+        let forward_delays = destination.links().iter().filter_map(|link| destination.path(link).quality?.forward);
+        let fastest = Millis(forward_delays.map(|delay| delay.0).fold(f64::INFINITY, f64::min));
+        Self {
+            prefix: destination.prefix(),
+            policy: measured.policy().name.clone(),
+            active: destination.forwarding_link().map(name),
+            steered: in_force.is_some(),
+            installed: match hold {
+                Some((_, hold)) => hold.failure.is_not_installed().then_some(false),
+                None => destination.is_installed().then_some(true),
+            },
+            wanted: held_link.or(measured.wanted()).map(name),
+            bgp: destination.bgp_best().map(name),
+            backup: measured.backup().map(name),
+            pinned: destination.pin().map(name),
+            discovered: destination.origin() == Origin::Discovered,
+            rate_bps: config.flows.as_ref().map(|_| measured.rate().whole()),
+            rate_share: rounded(destination.probe_rate_share().0),
+            local_pref,
+            med,
+            obstacle: destination.obstacle().map(|obstacle| obstacle.code().to_owned()),
+            problem: destination.obstacle().map(|obstacle| obstacle.to_string()).or(undone),
+            target: measured.reference().map(|(target, _)| target),
+            method: measured.reference().map(|(_, method)| method.to_string()),
+            paths: destination.links().iter().map(|link| Path::of(destination, link, fastest, now)).collect(),
+            peer: destination.peer().map(|peer| peer.name.clone()),
+            name: None,
+            classes: Vec::new(),
         }
-    };
-    Destination { classes: entry.classes.iter().map(class).collect(), ..whole }
+    }
 }
 
-/// Of a destination or of one of its classes.
-fn figures(engine: &Engine, id: DestinationId, own: &Entry, now: Time) -> Destination {
-    let (measured, entry) = (engine.controller.destination(id), engine.entry(engine.whole_of(id)));
-    let name = |link: LinkId| engine.config.link_name(link).to_owned();
-    let views: Vec<_> =
-        measured.links().iter().map(|link| (link, measured.view(link, engine.controller.carrier()))).collect();
-    let fastest =
-        views.iter().filter_map(|(_, view)| view.quality?.forward).map(|delay| delay.0).fold(f64::INFINITY, f64::min);
-    let paths = views.iter().map(|(link, view)| Path {
-        link: name(*link),
-        state: view.state.to_string(),
-        offered: entry.is_offered_by(*link),
-        unusable: entry.unusable(*link).map(|mark| mark.code().to_owned()),
-        held_down: engine.hold_of(id, *link).map(|hold| HeldDown {
-            cause: hold.failure.code().to_owned(),
-            detail: hold.failure.to_string(),
-            seconds_left: (hold.until - now).as_secs_f64().ceil() as u64,
-        }),
-        rtt_ms: view.quality.and_then(|quality| quality.rtt.finite()).map(rounded),
-        loss: if view.state == PathState::Down { 1.0 } else { rounded(view.loss.observed().0) },
-        jitter_ms: view.quality.map(|quality| rounded(quality.jitter.0)),
-        forward_delay_difference_ms: view
-            .quality
-            .and_then(|quality| quality.forward)
-            .map(|delay| rounded(delay.0 - fastest)),
-        one_way_delay_ms: view
-            .quality
-            .filter(|quality| quality.one_way.is_some())
-            .map(|quality| rounded(quality.one_way_delay().0)),
-        price: measured.quoted(*link).map(|price| rounded(price.0)),
-        feasible: match view.state {
-            PathState::Down => Some(false),
-            _ => view.quality.map(|quality| violation(&quality, measured.policy()).is_none()),
-        },
-        samples: view.loss.probes,
-    });
-    let in_force = engine.override_of(entry.prefix);
-    let is_steered = if own.class.is_some() { engine.mark_of(id).is_some() } else { in_force.is_some() };
-    let hold = engine.longest_hold(id).filter(|_| !is_steered);
-    let undone = hold.map(|(link, hold)| format!("the move to {} was undone: {}", name(link), hold.failure));
-    let is_up = |link: &LinkId| views.iter().any(|(other, view)| other == link && view.state == PathState::Up);
-    let installed = match hold {
-        Some((_, hold)) => hold.failure.is_not_installed().then_some(false),
-        None => engine.is_installed(id).filter(|_| own.class.is_none()),
-    };
-    let (local_pref, med) = match in_force.map(|entry| entry.preference) {
-        Some(Preference::LocalPref(value)) => (Some(value), None),
-        Some(Preference::Med(value)) => (None, Some(value)),
-        None => (None, None),
-    };
-    Destination {
-        prefix: entry.prefix,
-        policy: measured.policy().name.clone(),
-        active: engine.carrier_of(id).map(name),
-        steered: in_force.is_some(),
-        installed,
-        wanted: hold.map(|(link, _)| link).filter(is_up).or(measured.wanted()).map(name),
-        bgp: entry.plain().map(name),
-        backup: measured.backup().map(name),
-        pinned: engine.pin_of(entry.prefix).map(name),
-        discovered: entry.origin == Some(Origin::Discovered),
-        rate_bps: engine.config.flows.as_ref().map(|_| measured.rate().whole()),
-        rate_share: rounded(engine.controller.rate_share(id).0),
-        local_pref,
-        med,
-        obstacle: own.obstacle().map(|obstacle| obstacle.code().to_owned()),
-        problem: own.obstacle().map(|obstacle| obstacle.to_string()).or(undone),
-        target: measured.reference().map(|(target, _)| target),
-        method: measured.reference().map(|(_, method)| method.to_string()),
-        paths: paths.collect(),
-        peer: own.peer.as_ref().map(|peer| peer.name.clone()),
-        name: None,
-        classes: Vec::new(),
+impl Path {
+    /// `fastest` is the lowest forward delay among the destination's paths.
+    fn of(destination: DestinationView<'_>, link: LinkId, fastest: Millis, now: Time) -> Self {
+        let PathView { state, quality, loss } = destination.path(link);
+        let one_way = quality.filter(|quality| quality.one_way.is_some());
+        Self {
+            link: destination.config().link_name(link).to_owned(),
+            state: state.to_string(),
+            offered: destination.is_offered_by(link),
+            unusable: destination.unusable(link).map(|mark| mark.code().to_owned()),
+            held_down: destination.hold(link).map(|hold| HeldDown {
+                cause: hold.failure.code().to_owned(),
+                detail: hold.failure.to_string(),
+                seconds_left: (hold.until - now).as_secs_f64().ceil() as u64,
+            }),
+            rtt_ms: quality.and_then(|quality| quality.rtt.finite()).map(rounded),
+            loss: if state == PathState::Down { 1.0 } else { rounded(loss.observed().0) },
+            jitter_ms: quality.map(|quality| rounded(quality.jitter.0)),
+            forward_delay_difference_ms: quality
+                .and_then(|quality| quality.forward)
+                .map(|delay| rounded(delay.0 - fastest.0)),
+            one_way_delay_ms: one_way.map(|quality| rounded(quality.one_way_delay().0)),
+            price: destination.measured().quoted(link).map(|price| rounded(price.0)),
+            feasible: destination.is_within_bounds(link),
+            samples: loss.probes,
+        }
     }
 }

@@ -1,67 +1,75 @@
 //! `routepilot status`. The JSON is a public interface: add fields, never change them.
+//! A field that was added must have a default, so that `doctor` can read an older daemon.
 
 mod destination;
 mod text;
 
 use std::net::IpAddr;
+use std::time::Duration;
 
-pub use destination::{Destination, destination};
+pub use destination::Destination;
 use serde::{Deserialize, Serialize};
 
 use super::peers::{Peer, Session};
 use super::rounded;
-use crate::base::units::Family;
+use crate::base::units::{Family, Millis};
+use crate::engine::View;
 use crate::engine::control::{Counters, PathState};
-use crate::engine::steer::{Engine, Obstacle};
-use crate::engine::traffic;
-use crate::net::bgp::session::State;
+use crate::engine::routes::Readiness;
+use crate::engine::steering::Obstacle;
+use crate::net::flows;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
-    version: u32,
-    mode: String,
-    routers: Vec<Router>,
-    links: Vec<Link>,
-    probes: Probes,
-    flows: Option<traffic::Summary>,
+    pub version: u32,
+    pub mode: String,
+    /// `bgp` or `kernel`. The kernel is listed as the one router, at 0.0.0.0.
     #[serde(default)]
-    peers: Vec<Peer>,
+    pub steering: String,
+    pub routers: Vec<Router>,
+    pub links: Vec<Link>,
+    pub probes: Probes,
+    pub flows: Option<Flows>,
+    #[serde(default)]
+    pub peers: Vec<Peer>,
     /// Why the kernel steers no class.
     pub marking_problem: Option<String>,
+    #[serde(default)]
+    pub longest_turn: LongestTurn,
     /// Of all destinations, also when none is listed.
-    total: usize,
-    steered: usize,
+    pub total: usize,
+    pub steered: usize,
     pub destinations: Vec<Destination>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Router {
-    address: IpAddr,
-    state: String,
-    prefixes: usize,
-    paths: usize,
-    problem: Option<String>,
+pub struct Router {
+    pub address: IpAddr,
+    pub state: String,
+    pub prefixes: usize,
+    pub paths: usize,
+    pub problem: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Link {
-    name: String,
+pub struct Link {
+    pub name: String,
     /// Added to `kernel.mark` and `kernel.table`.
-    place: usize,
-    interface: String,
-    state: String,
+    pub place: usize,
+    pub interface: String,
+    pub state: String,
     /// It has a carrier, and not all its paths are down. The metric and the events mean the same.
     #[serde(default)]
-    up: bool,
+    pub up: bool,
     #[serde(default)]
-    carrier: bool,
-    problem: Option<String>,
-    drained: bool,
-    backup_only: bool,
+    pub carrier: bool,
+    pub problem: Option<String>,
+    pub drained: bool,
+    pub backup_only: bool,
     /// With its provider's COOP server.
-    coop: Option<Session>,
+    pub coop: Option<Session>,
     #[serde(flatten)]
-    load: LinkLoad,
+    pub load: LinkLoad,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -76,40 +84,101 @@ pub struct LinkLoad {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Probes {
+pub struct Probes {
     #[serde(flatten)]
-    counters: Counters,
+    pub counters: Counters,
     /// The share of the configured probe rate that `probe.max-rate` allows.
-    rate_share: f64,
+    pub rate_share: f64,
 }
 
-/// All but the destinations. `problems` and `loads` are by link.
-pub fn of(
-    engine: &Engine,
-    problems: &[Option<String>],
-    loads: Vec<LinkLoad>,
-    flows: Option<traffic::Summary>,
-) -> Status {
-    let config = &engine.config;
-    let routers = engine.routers().zip(&config.bgp.routers).map(|((id, view), router)| {
-        let size = engine.rib().size(id);
-        let blind = Family::BOTH.into_iter().any(|family| view.obstacle(family) == Some(Obstacle::NoAddPath));
-        let problem = if view.state == State::Established {
-            blind.then(|| Obstacle::NoAddPath.to_string())
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Flows {
+    #[serde(flatten)]
+    pub collector: flows::Counters,
+    /// Records of traffic toward the site itself, or toward no route.
+    pub not_outbound: u64,
+    /// That have a volume now.
+    pub prefixes: usize,
+    pub discovered: usize,
+}
+
+/// The longest that one piece of work has kept the daemon's loop, since the start.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct LongestTurn {
+    pub ms: f64,
+    /// Without the time for which the daemon was not running, as on a busy host.
+    pub cpu_ms: f64,
+}
+
+impl LongestTurn {
+    pub fn note(&mut self, took: Duration, cpu: Duration) {
+        self.ms = self.ms.max(rounded(Millis::from(took).0));
+        self.cpu_ms = self.cpu_ms.max(rounded(Millis::from(cpu).0));
+    }
+}
+
+/// What the daemon knows, and the engine does not. The first three are by link.
+pub struct DaemonFacts {
+    pub link_problems: Vec<Option<String>>,
+    pub link_loads: Vec<LinkLoad>,
+    pub price_sessions: Vec<Option<Session>>,
+    pub flows: Option<Flows>,
+    pub peers: Vec<Peer>,
+    pub marking_problem: Option<String>,
+    pub longest_turn: LongestTurn,
+}
+
+impl Status {
+    /// All but the destinations.
+    pub fn of(view: View<'_>, facts: DaemonFacts) -> Self {
+        let config = view.config();
+        Self {
+            version: 1,
+            mode: config.mode.to_string(),
+            steering: if config.kernel.steering.is_some() { "kernel" } else { "bgp" }.to_owned(),
+            routers: routers(view),
+            links: links(view, &facts),
+            probes: Probes { counters: view.probe_counters(), rate_share: rounded(view.probe_rate_share().0) },
+            flows: facts.flows,
+            peers: facts.peers,
+            marking_problem: facts.marking_problem,
+            longest_turn: facts.longest_turn,
+            total: view.destination_count(),
+            steered: view.override_count(),
+            destinations: Vec::new(),
+        }
+    }
+
+    /// The entry that stands for the kernel, where that is what steers.
+    pub fn kernel(&self) -> Option<&Router> {
+        self.routers.first().filter(|router| router.address.is_unspecified())
+    }
+}
+
+fn routers(view: View<'_>) -> Vec<Router> {
+    let routers = view.routers().zip(&view.config().bgp.routers).map(|((id, session), router)| {
+        let size = view.rib().size(id);
+        let lacks_add_path = Family::BOTH.into_iter().any(|family| session.readiness(family) == Readiness::NoAddPath);
+        let problem = if session.is_established() {
+            lacks_add_path.then(|| Obstacle::NoAddPath.to_string())
         } else {
-            view.last_error.clone()
+            session.last_error.clone()
         };
         Router {
             address: router.address,
-            state: view.state.to_string(),
+            state: session.state.to_string(),
             prefixes: size.prefixes,
             paths: size.paths,
             problem,
         }
     });
-    let up = engine.links_up();
-    let links = config.live_links().map(|(id, link)| {
-        let problem = &problems[id.index()];
+    routers.collect()
+}
+
+fn links(view: View<'_>, facts: &DaemonFacts) -> Vec<Link> {
+    let up = view.links_up();
+    let links = view.config().live_links().map(|(id, link)| {
+        let problem = facts.link_problems[id.index()].clone();
         let state = match problem {
             _ if !up.contains(id) => PathState::Down,
             Some(_) => PathState::Unknown,
@@ -121,41 +190,13 @@ pub fn of(
             interface: link.interface.clone(),
             state: state.to_string(),
             up: up.contains(id),
-            carrier: engine.controller.carrier().contains(id),
-            problem: problem.clone(),
-            drained: engine.controller.drained().contains(id),
+            carrier: view.carrier().contains(id),
+            problem,
+            drained: view.drained().contains(id),
             backup_only: link.backup_only,
-            coop: None,
-            load: loads[id.index()],
+            coop: facts.price_sessions[id.index()].clone(),
+            load: facts.link_loads[id.index()],
         }
     });
-    Status {
-        version: 1,
-        mode: config.mode.to_string(),
-        routers: routers.collect(),
-        links: links.collect(),
-        probes: Probes {
-            counters: engine.controller.counters(),
-            rate_share: rounded(engine.controller.overall_rate_share().0),
-        },
-        flows,
-        peers: Vec::new(),
-        marking_problem: None,
-        total: engine.destination_count(),
-        steered: engine.override_count(),
-        destinations: Vec::new(),
-    }
-}
-
-impl Status {
-    /// `providers` is by link.
-    pub fn with_cooperation(
-        mut self,
-        peers: Vec<Peer>,
-        providers: Vec<Option<Session>>,
-        marking: Option<String>,
-    ) -> Self {
-        self.links.iter_mut().for_each(|link| link.coop = providers[link.place].clone());
-        Self { peers, marking_problem: marking, ..self }
-    }
+    links.collect()
 }

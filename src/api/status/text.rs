@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use super::{Destination, Link, LinkLoad, Status};
+use super::{Destination, Flows, Link, LinkLoad, Status};
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{BitRate, Millis, Price, Share};
-use crate::engine::traffic;
 
 impl Destination {
     fn note(&self) -> String {
@@ -27,8 +26,8 @@ impl Destination {
 
 impl Link {
     fn note(&self) -> String {
-        let (LinkLoad { commit_bps, percentile_bps, free_intervals, .. }, rate) =
-            (self.load, |bits: u64| BitRate(bits as f64));
+        let LinkLoad { commit_bps, percentile_bps, free_intervals, .. } = self.load;
+        let rate = |bits: u64| BitRate(bits as f64);
         let bill = commit_bps.zip(percentile_bps).zip(free_intervals).map(|((commit, percentile), free)| {
             format!("95th percentile {} of a {} commit, {free} free intervals left", rate(percentile), rate(commit))
         });
@@ -53,8 +52,9 @@ impl fmt::Display for Status {
                 Share(self.probes.rate_share)
             )?;
         }
-        if let Some(traffic::Summary { collector, prefixes, discovered, .. }) = self.flows {
-            let (records, refused) = (collector.records, collector.unlisted + collector.malformed);
+        if let Some(Flows { collector, prefixes, discovered, .. }) = self.flows {
+            let records = collector.records;
+            let refused = collector.unlisted + collector.malformed;
             writeln!(
                 f,
                 "Flows: {records} records, {refused} datagrams refused; {prefixes} prefixes seen, {discovered} followed"
@@ -115,10 +115,17 @@ impl fmt::Display for Status {
                 ]);
             }
         }
-        write!(f, "\n{routers}\n{links}")?;
+        match self.kernel().map(|kernel| &kernel.problem) {
+            None => write!(f, "\n{routers}")?,
+            Some(None) => writeln!(f, "Steering by routes in the kernel's main table")?,
+            Some(Some(problem)) => writeln!(f, "Not steering by routes in the kernel's main table: {problem}")?,
+        }
+        write!(f, "\n{links}")?;
         if !self.peers.is_empty() {
             let mut peers = Table::new(&["PEER", "SESSION"]);
-            self.peers.iter().for_each(|peer| peers.row(&[&peer.name, &or_dash(peer.session.as_ref()), &peer.note]));
+            for peer in &self.peers {
+                peers.row(&[&peer.name, &or_dash(peer.session.as_ref()), &peer.note]);
+            }
             write!(f, "\n{peers}")?;
         }
         if self.destinations.is_empty() { Ok(()) } else { write!(f, "\n{paths}") }

@@ -32,7 +32,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use balance::{Balancer, LinkHeadroom};
+use balance::{LinkHeadroom};
 pub use decide::bounds::violation;
 pub use decide::damping::Delay;
 pub use decide::price::Quote;
@@ -44,7 +44,7 @@ pub use measure::lpema::LpEma;
 pub use measure::one_way::{Clocks, Stamps};
 pub use measure::sent_probes::ProbeId;
 pub use messages::{Counters, Probe, Reply, ReplyKind, Sample};
-pub use paths::PathState;
+pub use paths::{PathState, PathView};
 use rebalance::Step;
 pub use rebalance::{BalancePlan, BalanceProblem};
 use scheduler::{QueuedProbe, Timer};
@@ -364,8 +364,9 @@ impl Controller {
         }
     }
 
-    /// One whole turn of the closed loop over the first `links` links, for a driver that can wait.
-    pub fn balance(&mut self, now: Time, balancer: &mut Balancer, links: usize) {
+    /// One whole turn of the closed loop over the first `links` links, at once.
+    #[cfg(test)]
+    pub fn balance(&mut self, now: Time, balancer: &mut balance::Balancer, links: usize) {
         let mut problem = BalanceProblem::new(links);
         self.collect_balance(now, &mut problem, usize::MAX);
         let mut plan = problem.solve(balancer);

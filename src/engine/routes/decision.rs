@@ -5,17 +5,17 @@ use std::net::IpAddr;
 
 use crate::base::units::LinkId;
 use crate::config::Link;
-use crate::net::bgp::wire::Attributes;
+use crate::engine::routes::attributes::Attributes;
 
 /// The steps before MED; lower is better.
-pub fn standing(path: &Attributes) -> (Reverse<u32>, usize, u8) {
+pub fn rank(path: &Attributes) -> (Reverse<u32>, usize, u8) {
     (Reverse(path.local_pref), path.as_path_length(), path.origin())
 }
 
 /// The paths that the attributes do not rule out. Later steps depend on what only the router knows.
-pub fn survivors<'a>(paths: impl Iterator<Item = &'a Attributes> + Clone) -> Vec<&'a Attributes> {
-    let best = paths.clone().map(standing).min();
-    let level: Vec<_> = paths.filter(|path| Some(standing(path)) == best).collect();
+pub fn best_paths<'a>(paths: impl Iterator<Item = &'a Attributes> + Clone) -> Vec<&'a Attributes> {
+    let best = paths.clone().map(rank).min();
+    let level: Vec<_> = paths.filter(|path| Some(rank(path)) == best).collect();
     // Routers differ on a missing MED and on MEDs of different neighbours, so those leave a tie.
     let beaten = |path: &Attributes| {
         level

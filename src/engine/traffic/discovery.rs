@@ -1,21 +1,18 @@
-//! Which prefixes to follow: the busiest whose traffic can be predicted (Fonte, appendix A).
+//! The prefixes being followed: when each comes and goes, and when its targets are searched for.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::exit_of;
-use super::volume::Volume;
+use super::selection::{Selection, is_configured, ruling};
 use crate::base::units::{BitRate, Time};
-use crate::config::{Action, Destination, Discovery, Policy};
-use crate::engine::steer::{Engine, Origin};
+use crate::config::{Action, Destination};
+use crate::engine::{Engine, Event, View};
 
-/// Hysteresis on the set: a followed prefix counts this many times its traffic, and leaves only
-/// after this many intervals in a row outside the selection.
-const INCUMBENCY: f64 = 1.5;
+/// A followed prefix leaves only after this many intervals in a row outside the selection.
 const GRACE: u32 = 3;
 /// Between two searches for one prefix's targets; it doubles while they stay silent.
 const FIRST_PAUSE: Duration = Duration::from_secs(15);
@@ -37,28 +34,24 @@ pub enum News {
 
 #[derive(Debug)]
 struct Followed {
-    /// Empty until the first search has ended.
+    /// Empty until a search has found some.
     targets: Vec<IpAddr>,
-    wants_search: bool,
-    searching: bool,
-    searched_at: Time,
+    is_searching: bool,
+    /// When the latest search ended.
+    searched_at: Option<Time>,
     pause: Duration,
     intervals_out: u32,
 }
 
 #[derive(Debug, Default)]
 pub struct Discoverer {
-    followed: BTreeMap<IpNet, Followed>,
-}
-
-fn ruling<'a>(settings: &'a Discovery, prefix: IpNet, engine: &Engine) -> (Option<Action>, &'a Arc<Policy>) {
-    let by_origin = settings.rules.iter().any(|rule| !rule.origins.is_empty());
-    let routes = if by_origin { engine.rib().covering(prefix) } else { Vec::new() };
-    settings.ruling(prefix, routes.first().and_then(|(_, routes)| routes.first()?.attributes.as_path().last()))
-}
-
-fn is_configured(prefix: IpNet, engine: &Engine) -> bool {
-    engine.find(prefix).is_some_and(|id| engine.entry(id).origin == Some(Origin::Configured))
+    followed: HashMap<IpNet, Followed>,
+    /// Most deserving first. Each review writes it anew.
+    to_search: VecDeque<IpNet>,
+    /// No longer followed, which the engine has yet to hear.
+    to_remove: Vec<IpNet>,
+    /// Followed since before a reload, and yet to be held against the new rules.
+    to_renew: Vec<IpNet>,
 }
 
 impl Discoverer {
@@ -66,102 +59,90 @@ impl Discoverer {
         self.followed.len()
     }
 
-    /// The prefixes that deserve a place, most deserving first.
-    fn select(&self, settings: &Discovery, volumes: &HashMap<IpNet, Volume>, engine: &Engine) -> Vec<IpNet> {
-        let (mut candidates, mut total, mut covered) = (Vec::new(), 0.0, 0.0);
-        for (prefix, volume) in volumes {
-            let (rate, incumbent) = (volume.forecast().0, self.followed.contains_key(prefix));
-            let favour = if incumbent { INCUMBENCY } else { 1.0 };
-            let action = ruling(settings, *prefix, engine).0;
-            if is_configured(*prefix, engine) {
-                (total, covered) = (total + rate, covered + rate);
-            } else if action != Some(Action::Exclude) && prefix.prefix_len() > 0 {
-                total += rate;
-                let included = action == Some(Action::Include) && rate > 0.0;
-                let predictable = volume.error().is_some_and(|error| error <= settings.max_error * favour);
-                // Traffic that leaves by a peer, say, cannot be steered.
-                if (included || predictable && rate * favour >= settings.min_rate.0)
-                    && exit_of(prefix.addr(), engine).is_some()
-                {
-                    candidates.push((included, rate * favour, rate, *prefix));
-                }
-            }
-        }
-        candidates.sort_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)).then(a.3.cmp(&b.3)));
-        let wanted = candidates.into_iter().take_while(|(included, _, rate, _)| {
-            let needed = *included || covered < settings.traffic_share.0 * total;
-            covered += rate;
-            needed
-        });
-        wanted.take(settings.max_destinations).map(|(.., prefix)| prefix).collect()
+    pub fn follows(&self, prefix: IpNet) -> bool {
+        self.followed.contains_key(&prefix)
     }
 
-    pub fn review(&mut self, now: Time, volumes: &HashMap<IpNet, Volume>, engine: &mut Engine) -> Vec<News> {
-        let config = Arc::clone(&engine.config);
-        let Some(settings) = &config.discovery else { return Vec::new() };
-        let selection = self.select(settings, volumes, engine);
-        let selected: HashSet<&IpNet> = selection.iter().collect();
+    pub fn has_work(&self) -> bool {
+        !self.to_remove.is_empty() || !self.to_renew.is_empty()
+    }
+
+    /// At the end of each interval.
+    pub fn review(&mut self, now: Time, selection: Selection, view: View<'_>) {
+        let Some(settings) = &view.config().discovery else { return };
+        let selected = selection.finish(settings);
+        let is_selected: HashSet<&IpNet> = selected.iter().collect();
+        let mut unselected = Vec::new();
         for (prefix, followed) in &mut self.followed {
-            let stays = selected.contains(prefix) || engine.pin_of(*prefix).is_some();
+            let stays = is_selected.contains(prefix) || view.pin_of(*prefix).is_some();
             followed.intervals_out = if stays { 0 } else { followed.intervals_out + 1 };
-            match engine.find(*prefix).map(|id| engine.controller.destination(id).reference()) {
-                Some(Some(_)) => followed.pause = FIRST_PAUSE,
-                _ => followed.wants_search |= now >= followed.searched_at + followed.pause,
+            if !is_selected.contains(prefix) {
+                unselected.push(*prefix);
             }
         }
-        let news = self.drop_where(now, engine, |_, followed, _| followed.intervals_out >= GRACE);
-        for prefix in selection {
+        let gone = self.followed.extract_if(|_, followed| followed.intervals_out >= GRACE);
+        self.to_remove.extend(gone.map(|(prefix, _)| prefix));
+        for prefix in &selected {
             if self.followed.len() < settings.max_destinations {
-                let fresh = || Followed {
-                    targets: Vec::new(),
-                    wants_search: true,
-                    searching: false,
-                    searched_at: now,
-                    pause: FIRST_PAUSE / 2,
-                    intervals_out: 0,
-                };
-                self.followed.entry(prefix).or_insert_with(fresh);
+                self.followed.entry(*prefix).or_insert_with(Followed::new);
+            }
+        }
+        self.to_search.clear();
+        for prefix in selected.into_iter().chain(unselected) {
+            let Some(followed) = self.followed.get_mut(&prefix) else { continue };
+            if view.find(prefix).is_some_and(|destination| destination.measured().reference().is_some()) {
+                followed.pause = FIRST_PAUSE;
+            } else if !followed.is_searching && followed.searched_at.is_none_or(|at| now >= at + followed.pause) {
+                self.to_search.push_back(prefix);
+            }
+        }
+    }
+
+    /// New rules, policies and links apply to what is being followed.
+    pub fn on_reload(&mut self) {
+        self.to_renew = self.followed.keys().copied().collect();
+        // If some have to go, the same ones do every time.
+        self.to_renew.sort_unstable();
+    }
+
+    pub fn advance(&mut self, now: Time, engine: &mut Engine, limit: usize) -> Vec<News> {
+        let mut news = Vec::new();
+        for _ in 0..limit {
+            if let Some(prefix) = self.to_remove.pop() {
+                news.extend(remove(now, prefix, engine));
+            } else if let Some(prefix) = self.to_renew.pop() {
+                self.renew(now, prefix, engine);
             }
         }
         news
     }
 
-    fn drop_where(
-        &mut self,
-        now: Time,
-        engine: &mut Engine,
-        mut goes: impl FnMut(IpNet, &Followed, &Engine) -> bool,
-    ) -> Vec<News> {
-        let gone: Vec<_> = self.followed.extract_if(.., |prefix, followed| goes(*prefix, followed, engine)).collect();
-        let remove = |(prefix, _)| {
-            let id = engine.find(prefix).filter(|_| !is_configured(prefix, engine))?;
-            engine.remove(now, id);
-            Some(News::Dropped { prefix })
-        };
-        gone.into_iter().filter_map(remove).collect()
-    }
-
-    /// Applies new rules, policies and links to what is being followed.
-    pub fn reconfigure(&mut self, now: Time, engine: &mut Engine) -> Vec<News> {
-        let (config, mut kept) = (Arc::clone(&engine.config), 0);
-        let news = self.drop_where(now, engine, |prefix, _, engine| {
-            let Some(settings) = &config.discovery else { return true };
-            let stays = kept < settings.max_destinations
-                && !is_configured(prefix, engine)
-                && ruling(settings, prefix, engine).0 != Some(Action::Exclude);
-            kept += usize::from(stays);
-            !stays
+    fn renew(&mut self, now: Time, prefix: IpNet, engine: &mut Engine) {
+        let view = engine.view();
+        let stays = view.config().discovery.as_ref().is_some_and(|settings| {
+            self.followed.len() <= settings.max_destinations
+                && !is_configured(prefix, view)
+                && ruling(settings, prefix, view).0 != Some(Action::Exclude)
         });
-        self.followed.iter().for_each(|(prefix, followed)| followed.give(now, *prefix, engine));
-        news
+        if !stays {
+            self.to_remove.extend(self.followed.remove_entry(&prefix).map(|(prefix, _)| prefix));
+        } else if let Some(followed) = self.followed.get(&prefix).filter(|followed| !followed.targets.is_empty()) {
+            put(now, prefix, &followed.targets, engine);
+        }
     }
 
-    pub fn next_search(&mut self, now: Time, volumes: &HashMap<IpNet, Volume>) -> Option<Search> {
-        let waiting = self.followed.iter_mut().filter(|(_, followed)| followed.wants_search && !followed.searching);
-        let rate = |prefix: &IpNet| volumes.get(prefix).map_or(0.0, |volume| volume.forecast().0);
-        let (prefix, followed) = waiting.max_by(|a, b| rate(a.0).total_cmp(&rate(b.0)))?;
-        (followed.searching, followed.searched_at) = (true, now);
-        Some(Search { prefix: *prefix, hosts: volumes.get(prefix).map(Volume::hosts).unwrap_or_default() })
+    pub fn close(self, now: Time, engine: &mut Engine) -> Vec<News> {
+        self.followed.into_keys().chain(self.to_remove).filter_map(|prefix| remove(now, prefix, engine)).collect()
+    }
+
+    pub fn next_search(&mut self) -> Option<IpNet> {
+        while let Some(prefix) = self.to_search.pop_front() {
+            if let Some(followed) = self.followed.get_mut(&prefix) {
+                followed.is_searching = true;
+                return Some(prefix);
+            }
+        }
+        None
     }
 
     pub fn on_found(
@@ -173,31 +154,39 @@ impl Discoverer {
         engine: &mut Engine,
     ) -> Option<News> {
         let followed = self.followed.get_mut(&prefix)?;
-        (followed.searching, followed.wants_search, followed.searched_at) = (false, false, now);
+        followed.is_searching = false;
         followed.pause = (followed.pause * 2).min(LONGEST_PAUSE);
+        followed.searched_at = Some(now);
         if targets.is_empty() || targets == followed.targets {
             return None;
         }
-        let first = std::mem::replace(&mut followed.targets, targets.clone()).is_empty();
-        followed.give(now, prefix, engine);
-        engine.find(prefix).into_iter().for_each(|id| engine.controller.set_rate(id, rate));
-        Some(if first { News::Following { prefix, rate, targets } } else { News::Retargeted { prefix, targets } })
+        let is_first = followed.targets.is_empty();
+        followed.targets.clone_from(&targets);
+        put(now, prefix, &targets, engine);
+        if let Some(id) = engine.view().find(prefix).map(|destination| destination.id) {
+            engine.handle(now, Event::Rate(id, rate));
+        }
+        Some(if is_first { News::Following { prefix, rate, targets } } else { News::Retargeted { prefix, targets } })
     }
 }
 
 impl Followed {
-    fn give(&self, now: Time, prefix: IpNet, engine: &mut Engine) {
-        let config = Arc::clone(&engine.config);
-        if let Some(settings) = config.discovery.as_ref().filter(|_| !self.targets.is_empty()) {
-            let policy = Arc::clone(ruling(settings, prefix, engine).1);
-            let destination = Destination {
-                prefix,
-                targets: self.targets.clone(),
-                policy,
-                classes: settings.classes.clone(),
-                peer: None,
-            };
-            engine.put(now, &destination, Origin::Discovered);
-        }
+    fn new() -> Self {
+        Self { targets: Vec::new(), is_searching: false, searched_at: None, pause: FIRST_PAUSE / 2, intervals_out: 0 }
     }
+}
+
+fn put(now: Time, prefix: IpNet, targets: &[IpAddr], engine: &mut Engine) {
+    let view = engine.view();
+    let Some(settings) = &view.config().discovery else { return };
+    let policy = Arc::clone(ruling(settings, prefix, view).1);
+    let destination =
+        Destination { prefix, targets: targets.to_vec(), policy, classes: settings.classes.clone(), peer: None };
+    engine.handle(now, Event::Discovered(destination));
+}
+
+fn remove(now: Time, prefix: IpNet, engine: &mut Engine) -> Option<News> {
+    let was_discovered = engine.view().find(prefix).is_some() && !is_configured(prefix, engine.view());
+    engine.handle(now, Event::NoLongerFollowed(prefix));
+    was_discovered.then_some(News::Dropped { prefix })
 }

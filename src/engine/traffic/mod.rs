@@ -1,223 +1,208 @@
-//! What the site sends where: flow records in; forecasts, link loads and destinations out.
-//!
-//! All of it is without I/O, but for `finder` and the collector's socket.
+//! What the site sends where: flows in; forecasts, link loads and destinations out.
 
 mod discovery;
+mod ledger;
+mod selection;
 #[cfg(test)]
 mod tests;
 pub mod volume;
 
-use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::net::flows::{self, Collector, Flow};
 use discovery::Discoverer;
 pub use discovery::{News, Search};
 use ipnet::IpNet;
-use prefix_trie::joint::JointPrefixSet;
-use serde::{Deserialize, Serialize};
-use volume::Volume;
+use ledger::Ledger;
+use selection::Selection;
 
-use crate::base::units::{BitRate, DestinationId, LinkId, Time};
-use crate::config::{Config, Flows};
-use crate::engine::routes::decision::{link_of, survivors};
-use crate::engine::steer::Engine;
+use super::routes::decision::{best_paths, link_of};
+use super::{DestinationView, Engine, Event, View};
+use crate::base::units::{BitRate, LinkId, Time};
+use crate::config::Flows;
 
-/// Prefixes with a volume of their own. Traffic to further ones still counts toward its link.
-const MAX_PREFIXES: usize = 65_536;
-/// Addresses that no provider delivers to.
-const PRIVATE: [&str; 9] = [
-    "10.0.0.0/8",
-    "172.16.0.0/12",
-    "192.168.0.0/16",
-    "169.254.0.0/16",
-    "127.0.0.0/8",
-    "224.0.0.0/3",
-    "fc00::/7",
-    "fe80::/10",
-    "ff00::/8",
-];
+/// Prefixes that one call of [`Traffic::advance`] takes on, which is about a millisecond's work.
+const SLICE: usize = 256;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Summary {
-    #[serde(flatten)]
-    pub collector: flows::Counters,
-    /// Records of traffic toward the site itself, or toward no route.
-    pub not_outbound: u64,
-    /// That have a volume now.
-    pub prefixes: usize,
-    pub discovered: usize,
+/// Traffic in one direction, as an exporter reported it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// The IP next hop, or else the BGP next hop.
+    pub next_hop: Option<IpAddr>,
+    /// In the exporter's numbering.
+    pub output_interface: Option<u32>,
+    /// Of whole IP packets, and already multiplied by the sampling rate.
+    pub bytes: u64,
+    /// From the first packet to the last, at most an hour. Zero for sFlow, or if it is not stated.
+    pub duration: Duration,
 }
 
 pub struct Traffic {
     settings: Flows,
-    collector: Collector,
     ledger: Ledger,
     discoverer: Discoverer,
-    closed_at: Time,
+    interval_start: Time,
+    closing: Option<Closing>,
 }
 
-/// The volumes of the current interval.
-#[derive(Default)]
-struct Ledger {
-    inside: JointPrefixSet<IpNet>,
-    volumes: HashMap<IpNet, Volume>,
-    /// By link: what found no place among the volumes.
-    remainders: [Volume; LinkId::LIMIT],
-    not_outbound: u64,
+/// The end of an interval takes two passes over the prefixes, a slice at a time.
+enum Closing {
+    /// Each volume makes its forecast.
+    Forecasting { since: Time, left: Vec<IpNet> },
+    /// Each is dropped if it is idle or no larger than `floor`, or else weighed for discovery.
+    Selecting { floor: Option<BitRate>, left: Vec<IpNet>, selection: Selection },
 }
 
 impl Traffic {
     pub fn new(settings: &Flows, now: Time) -> Self {
-        let mut traffic = Self {
+        let mut ledger = Ledger::default();
+        ledger.set_inside(&settings.local);
+        Self {
             settings: settings.clone(),
-            collector: Collector::new(&settings.exporters, settings.sampling),
-            ledger: Ledger::default(),
+            ledger,
             discoverer: Discoverer::default(),
-            closed_at: now,
-        };
-        traffic.set_attached(&[]);
-        traffic
+            interval_start: now,
+            closing: None,
+        }
     }
 
-    /// After a reload. Volumes and discovered destinations stay.
-    pub fn reconfigure(&mut self, settings: &Flows, now: Time, engine: &mut Engine) -> Vec<News> {
-        if (&settings.exporters, settings.sampling) != (&self.settings.exporters, self.settings.sampling) {
-            self.collector = Collector::new(&settings.exporters, settings.sampling);
-        }
+    /// After the engine's reload. Volumes and discovered destinations stay.
+    pub fn reconfigure(&mut self, settings: &Flows) {
         self.settings = settings.clone();
-        self.discoverer.reconfigure(now, engine)
+        self.discoverer.on_reload();
+    }
+
+    /// Takes back all that it has told the engine.
+    pub fn close(self, now: Time, engine: &mut Engine) -> Vec<News> {
+        let news = self.discoverer.close(now, engine);
+        let remaining: Vec<_> = engine.view().destinations().map(|destination| destination.id).collect();
+        for id in remaining {
+            engine.handle(now, Event::Rate(id, BitRate(0.0)));
+        }
+        news
     }
 
     /// The networks that this host is attached to, which are inside the site as well.
     pub fn set_attached(&mut self, networks: &[IpNet]) {
-        let private = PRIVATE.iter().filter_map(|prefix| prefix.parse().ok());
-        self.ledger.inside = private.chain(networks.iter().chain(&self.settings.local).map(IpNet::trunc)).collect();
+        self.ledger.set_inside(&[networks, &self.settings.local].concat());
     }
 
-    pub fn receive(&mut self, now: Time, from: SocketAddr, datagram: &[u8], engine: &Engine) {
-        self.collector.receive(from, datagram, |flow| self.ledger.add(now, &flow, engine));
+    pub fn record(&mut self, now: Time, flow: &Flow, view: View<'_>) {
+        self.ledger.add(now, flow, view);
     }
 
+    pub fn interval_end(&self) -> Time {
+        self.interval_start + self.settings.interval
+    }
+
+    /// While work is left, it has already passed.
     pub fn deadline(&self) -> Time {
-        self.closed_at + self.settings.interval
+        if self.closing.is_some() || self.discoverer.has_work() { Time::ZERO } else { self.interval_end() }
     }
 
-    /// Ends an interval: gives the engine its forecasts and, with discovery, its destinations.
-    pub fn close_interval(&mut self, now: Time, engine: &mut Engine) -> Vec<News> {
-        let since = std::mem::replace(&mut self.closed_at, now);
-        for (prefix, volume) in &mut self.ledger.volumes {
-            let probes = engine.find(*prefix).map_or(BitRate(0.0), |id| probe_traffic(engine, id));
-            volume.close(since, now, probes, &self.settings);
+    /// Does a slice of what is due. The end of an interval gives the engine its forecasts and, with
+    /// discovery, its destinations.
+    pub fn advance(&mut self, now: Time, engine: &mut Engine) -> Vec<News> {
+        self.closing = match self.closing.take() {
+            None if now < self.interval_end() => None,
+            None => {
+                let since = std::mem::replace(&mut self.interval_start, now);
+                self.ledger.close_remainders(since, now, &self.settings);
+                Some(Closing::Forecasting { since, left: self.ledger.prefixes() })
+            }
+            Some(Closing::Forecasting { left, .. }) if left.is_empty() => {
+                let floor = self.ledger.floor();
+                Some(Closing::Selecting { floor, left: self.ledger.prefixes(), selection: Selection::default() })
+            }
+            Some(Closing::Forecasting { since, mut left }) => {
+                for prefix in take_slice(&mut left) {
+                    self.forecast(prefix, since, now, engine);
+                }
+                Some(Closing::Forecasting { since, left })
+            }
+            Some(Closing::Selecting { left, selection, .. }) if left.is_empty() => {
+                self.discoverer.review(now, selection, engine.view());
+                None
+            }
+            Some(Closing::Selecting { floor, mut left, mut selection }) => {
+                for prefix in take_slice(&mut left) {
+                    if let Some(volume) = self.ledger.keep_or_drop(now, prefix, floor, engine.view()) {
+                        selection.weigh(prefix, volume, self.discoverer.follows(prefix), engine.view());
+                    }
+                }
+                Some(Closing::Selecting { floor, left, selection })
+            }
+        };
+        self.discoverer.advance(now, engine, SLICE)
+    }
+
+    fn forecast(&mut self, prefix: IpNet, since: Time, now: Time, engine: &mut Engine) {
+        let exit = exit_of(prefix.addr(), engine.view());
+        let destination = engine.view().find(prefix);
+        let probes = destination.map_or(BitRate(0.0), probe_traffic);
+        let Some(volume) = self.ledger.volume_mut(prefix) else { return };
+        volume.close(since, self.interval_start, probes, &self.settings);
+        volume.bgp_exit = exit;
+        if let Some(DestinationView { id, .. }) = destination {
+            engine.handle(now, Event::Rate(id, volume.forecast()));
         }
-        self.ledger.remainders.iter_mut().for_each(|volume| volume.close(since, now, BitRate(0.0), &self.settings));
-        self.ledger.prune(now, engine);
-        let news = self.discoverer.review(now, &self.ledger.volumes, engine);
-        let forecast = |prefix| self.ledger.volumes.get(&prefix).map_or(BitRate(0.0), Volume::forecast);
-        let rates: Vec<_> = engine.entries().map(|(id, entry)| (id, forecast(entry.prefix))).collect();
-        rates.into_iter().for_each(|(id, rate)| engine.controller.set_rate(id, rate));
-        news
     }
 
     /// The next prefix that needs targets.
-    pub fn next_search(&mut self, now: Time) -> Option<Search> {
-        self.discoverer.next_search(now, &self.ledger.volumes)
+    pub fn next_search(&mut self) -> Option<Search> {
+        let prefix = self.discoverer.next_search()?;
+        Some(Search { prefix, hosts: self.ledger.volume(prefix).map(volume::Volume::hosts).unwrap_or_default() })
     }
 
     pub fn on_found(&mut self, now: Time, prefix: IpNet, targets: Vec<IpAddr>, engine: &mut Engine) -> Option<News> {
-        let rate = self.ledger.volumes.get(&prefix).map_or(BitRate(0.0), Volume::forecast);
+        let rate = self.ledger.volume(prefix).map_or(BitRate(0.0), volume::Volume::forecast);
         self.discoverer.on_found(now, prefix, targets, rate, engine)
     }
 
     /// By link: the forecast traffic that the controller has not booked itself.
-    pub fn background(&self, engine: &Engine) -> Vec<BitRate> {
-        let mut rates: Vec<BitRate> =
-            self.ledger.remainders[..engine.config.links.len()].iter().map(Volume::forecast).collect();
-        for (prefix, volume) in &self.ledger.volumes {
-            let booked = engine.find(*prefix).is_some_and(|id| engine.controller.destination(id).wanted().is_some());
-            if let Some(link) = volume.link.or_else(|| exit_of(prefix.addr(), engine)).filter(|_| !booked) {
-                rates[link.index()].0 += volume.forecast().0;
-            }
-        }
+    pub fn background(&self, view: View<'_>) -> Vec<BitRate> {
+        let booked = view.destinations().filter(|destination| destination.measured().wanted().is_some());
+        let mut rates = self.ledger.forecast_by_link(booked.map(DestinationView::prefix));
+        rates.truncate(view.config().links.len());
         rates
     }
 
-    pub fn summary(&self) -> Summary {
-        let (not_outbound, prefixes) = (self.ledger.not_outbound, self.ledger.volumes.len());
-        Summary { collector: self.collector.counters(), not_outbound, prefixes, discovered: self.discoverer.len() }
+    /// Records of traffic toward the site itself, or toward no route.
+    pub fn records_not_outbound(&self) -> u64 {
+        self.ledger.not_outbound()
+    }
+
+    /// The prefixes that have a volume now.
+    pub fn prefix_count(&self) -> usize {
+        self.ledger.len()
+    }
+
+    pub fn followed_count(&self) -> usize {
+        self.discoverer.len()
     }
 }
 
-impl Ledger {
-    fn add(&mut self, now: Time, flow: &Flow, engine: &Engine) {
-        let config = &engine.config;
-        let account = if self.inside.get_lpm(&flow.destination.into()).is_some() {
-            None
-        } else {
-            engine.account_of(flow.destination)
-        };
-        let Some(mut prefix) = account else { return self.not_outbound += 1 };
-        // Under a default route alone, the usual longest prefixes stand in for routes.
-        if prefix.prefix_len() == 0 && config.bgp.more_specifics {
-            prefix = IpNet::new(flow.destination, if flow.destination.is_ipv4() { 24 } else { 48 })
-                .map_or(prefix, |net| net.trunc());
-        }
-        let named = link_named_by(flow, config);
-        let has_place =
-            self.volumes.len() < MAX_PREFIXES || self.volumes.contains_key(&prefix) || engine.find(prefix).is_some();
-        if has_place {
-            let volume = self.volumes.entry(prefix).or_default();
-            volume.add(now, flow.bytes as f64, flow.duration);
-            volume.note_host(flow.destination, flow.bytes);
-            volume.link = named;
-        } else if let Some(link) = named.or_else(|| exit_of(flow.destination, engine)) {
-            self.remainders[link.index()].add(now, flow.bytes as f64, flow.duration);
-        }
-    }
-
-    /// Drops what has gone idle and, when the table is nearly full, its smaller half.
-    fn prune(&mut self, now: Time, engine: &Engine) {
-        let mut floor = f64::NEG_INFINITY;
-        if self.volumes.len() > MAX_PREFIXES * 3 / 4 {
-            let mut rates: Vec<f64> = self.volumes.values().map(|volume| volume.forecast().0).collect();
-            let middle = rates.len() / 2;
-            floor = *rates.select_nth_unstable_by(middle, f64::total_cmp).1;
-        }
-        let dropped = self.volumes.extract_if(|prefix, volume| {
-            (volume.is_idle() || volume.forecast().0 <= floor) && engine.find(*prefix).is_none()
-        });
-        for (prefix, volume) in dropped {
-            if let Some(link) = volume.link.or_else(|| exit_of(prefix.addr(), engine)) {
-                self.remainders[link.index()].add(now, volume.last_bytes(), Duration::ZERO);
-            }
-        }
-    }
-}
-
-fn link_named_by(flow: &Flow, config: &Config) -> Option<LinkId> {
-    let mut links = config.live_links();
-    let named = links.find(|(_, link)| {
-        flow.next_hop.is_some_and(|hop| link.next_hops.contains(&hop) || link.gateways.contains(&hop))
-            || link.flow_interface.is_some_and(|n| flow.output_interface == Some(n))
-    });
-    named.map(|(id, _)| id)
+fn take_slice(left: &mut Vec<IpNet>) -> Vec<IpNet> {
+    left.split_off(left.len().saturating_sub(SLICE))
 }
 
 /// The link by which BGP sends traffic to `address`; on a tie, the first.
-fn exit_of(address: IpAddr, engine: &Engine) -> Option<LinkId> {
-    let (_, routes) = engine.rib().longest_match(address)?;
-    link_of(survivors(routes.iter().map(|route| &*route.attributes)).first()?, &engine.config.links)
+fn exit_of(address: IpAddr, view: View<'_>) -> Option<LinkId> {
+    let (_, routes) = view.rib().longest_match(address)?;
+    link_of(best_paths(routes.iter().map(|route| &*route.attributes)).first()?, &view.config().links)
 }
 
 /// Exporters count our own probes too, and a prefix must not stay popular on those alone.
-fn probe_traffic(engine: &Engine, id: DestinationId) -> BitRate {
+fn probe_traffic(destination: DestinationView<'_>) -> BitRate {
+    /// IPv6, UDP and Ethernet, in bytes.
     const LARGEST_HEADERS: f64 = 62.0;
-    let bits = engine.entry(id).with_classes(id).map(|part| {
-        let (measured, class) = (engine.controller.destination(part), engine.entry(part).class.as_ref());
-        let size = class.and_then(|(class, _)| class.size).unwrap_or(engine.config.probe.size);
-        // One path more than there is, for the scouts.
-        let per_second = (measured.links().iter().count() + 1) as f64 / measured.policy().mean_gap().as_secs_f64();
+    let bits = destination.with_classes().map(|part| {
+        let size = part.class().and_then(|class| class.size).unwrap_or(part.config().probe.size);
+        // One path more than there is, for the target checks.
+        let paths = part.links().iter().count() + 1;
+        let per_second = paths as f64 / part.measured().policy().mean_gap().as_secs_f64();
         per_second * (f64::from(size) + LARGEST_HEADERS) * 8.0
     });
     BitRate(bits.sum())

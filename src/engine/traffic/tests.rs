@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use rand::SeedableRng;
 
+use super::ledger::MAX_PREFIXES;
 use super::*;
 use crate::base::units::RouterId;
 use crate::config::tests::{MINIMAL, parse};
 use crate::engine::control::Random;
-use crate::net::bgp::session::Event;
+use crate::engine::routes::{Nlri, RouterEvent, Update};
 use crate::net::bgp::wire::tests::{ADD_PATH, path};
-use crate::net::bgp::wire::{Nlri, Update};
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
@@ -36,10 +36,12 @@ impl Site {
         let route =
             |prefix, origin: u8| (path("100.64.1.1", &[65_001, origin.into()], &[]), vec![Nlri { prefix, path_id: 1 }]);
         let announced = (1..=20).map(|n| route(net(n), n)).chain([route(IpNet::default(), 99)]).collect();
-        for event in
-            [Event::Established(ADD_PATH), Event::Update(Update { announced, ..Update::default() }), Event::Loaded]
-        {
-            engine.on_session(Time::ZERO, RouterId(0), event);
+        for event in [
+            RouterEvent::Established(ADD_PATH),
+            RouterEvent::Update(Update { announced, ..Update::default() }),
+            RouterEvent::Loaded,
+        ] {
+            engine.handle(Time::ZERO, Event::Router(RouterId(0), event));
         }
         Self { engine, traffic: Traffic::new(config.flows.as_ref().unwrap(), Time::ZERO), now: Time::ZERO }
     }
@@ -53,29 +55,39 @@ impl Site {
             bytes,
             duration,
         };
-        self.traffic.ledger.add(self.now + INTERVAL / 2, &flow, &self.engine);
+        self.traffic.record(self.now + INTERVAL / 2, &flow, self.engine.view());
+    }
+
+    fn end_interval(&mut self) {
+        self.now = self.now + INTERVAL;
+        for _ in 0..MAX_PREFIXES {
+            if self.traffic.deadline() > self.now {
+                return;
+            }
+            self.traffic.advance(self.now, &mut self.engine);
+        }
+        panic!("the interval never ends");
     }
 
     /// `count` intervals in which each 198.18.N.7 gets so many Mbit/s. Every search finds its hosts.
     fn run(&mut self, count: usize, rates: &[(u8, f64)]) {
         for _ in 0..count {
-            rates
-                .iter()
-                .for_each(|(n, rate)| self.record([198, 18, *n, 7].into(), (rate * 1.25e6) as u64, Duration::ZERO));
-            self.now = self.now + INTERVAL;
-            self.traffic.close_interval(self.now, &mut self.engine);
-            while let Some(Search { prefix, hosts }) = self.traffic.next_search(self.now) {
+            for (n, rate) in rates {
+                self.record([198, 18, *n, 7].into(), (rate * 1.25e6) as u64, Duration::ZERO);
+            }
+            self.end_interval();
+            while let Some(Search { prefix, hosts }) = self.traffic.next_search() {
                 self.traffic.on_found(self.now, prefix, hosts, &mut self.engine);
             }
         }
     }
 
     fn followed(&self) -> Vec<u8> {
-        (1..=20).filter(|n| self.engine.find(net(*n)).is_some()).collect()
+        (1..=20).filter(|n| self.engine.view().find(net(*n)).is_some()).collect()
     }
 
     fn megabits(&self, number: u8) -> f64 {
-        (self.traffic.ledger.volumes[&net(number)].forecast().0 / 1e5).round() / 10.0
+        (self.traffic.ledger.volume(net(number)).unwrap().forecast().0 / 1e5).round() / 10.0
     }
 }
 
@@ -99,10 +111,13 @@ fn follows_the_busiest_up_to_the_limit_or_the_share_and_keeps_what_is_configured
 fn a_discovered_destination_brings_its_classes_and_takes_them_along_when_it_goes() {
     let mut site = Site::new("", "classes = \"voice\"\n[[class]]\nname = \"voice\"\ndscp = \"EF\"");
     site.run(3, &[(2, 10.0)]);
-    let [class] = site.engine.entry(site.engine.find(net(2)).unwrap()).classes[..] else { panic!("no class") };
-    assert_eq!(site.engine.entry(class).class_name(), Some("voice"));
+    let [class] = site.engine.view().find(net(2)).unwrap().classes().collect::<Vec<_>>()[..] else {
+        panic!("no class")
+    };
+    assert_eq!(class.class_name(), Some("voice"));
+    let class = class.id;
     site.run(12, &[]);
-    assert_eq!((site.followed(), site.engine.controller.destination(class).links().iter().count()), (vec![1], 0));
+    assert_eq!((site.followed(), site.engine.view().destination(class).links().iter().count()), (vec![1], 0));
 }
 
 #[test]
@@ -137,7 +152,7 @@ fn rules_include_exclude_and_assign_a_policy() {
     let mut site = Site::new("", rules);
     site.run(3, &[(2, 90.0), (3, 50.0), (4, 30.0), (5, 0.1)]);
     assert_eq!(site.followed(), [1, 3, 5]);
-    let policy = |n| site.engine.controller.destination(site.engine.find(net(n)).unwrap()).policy().name.clone();
+    let policy = |n| site.engine.view().find(net(n)).unwrap().measured().policy().name.clone();
     assert_eq!([3, 5].map(policy), ["default", "other"]);
 }
 
@@ -174,27 +189,27 @@ fn only_outbound_traffic_counts_and_goes_to_the_longest_route() {
         site.record(address.parse().unwrap(), 1_250_000, Duration::ZERO);
     }
     site.run(1, &[]);
-    assert_eq!((site.traffic.summary().not_outbound, site.megabits(2)), (4, 1.0));
-    assert_eq!(site.traffic.background(&site.engine), [BitRate(2e6), BitRate(0.0)]);
+    assert_eq!((site.traffic.records_not_outbound(), site.megabits(2)), (4, 1.0));
+    assert_eq!(site.traffic.background(site.engine.view()), [BitRate(2e6), BitRate(0.0)]);
 }
 
 #[test]
 fn a_scan_neither_grows_memory_nor_hides_a_busy_prefix_nor_is_swept() {
     let mut site = Site::new("", "");
-    let mut config = (*site.engine.config).clone();
+    let mut config = crate::config::Config::clone(site.engine.view().config());
     config.bgp.more_specifics = true;
-    site.engine.reconfigure(site.now, Arc::new(config));
+    site.engine.handle(site.now, Event::Reload(Arc::new(config)));
     for round in 0..4_u32 {
         site.record([198, 18, 2, 7].into(), 100_000_000, Duration::ZERO);
         for n in 0..80_000 {
             site.record(std::net::Ipv4Addr::from((20 << 24) + ((round * 80_000 + n) << 8)).into(), 40, Duration::ZERO);
             site.record([198, 18, 2, n as u8].into(), 40, Duration::ZERO);
         }
-        assert!(site.traffic.summary().prefixes <= MAX_PREFIXES + 1);
+        assert!(site.traffic.prefix_count() <= MAX_PREFIXES + 1);
         site.run(1, &[]);
     }
-    let hosts = site.traffic.ledger.volumes[&net(2)].hosts();
-    assert_eq!((site.engine.entries().count(), hosts.len(), hosts[0]), (2, 4, [198, 18, 2, 7].into()));
+    let hosts = site.traffic.ledger.volume(net(2)).unwrap().hosts();
+    assert_eq!((site.engine.view().destination_count(), hosts.len(), hosts[0]), (2, 4, [198, 18, 2, 7].into()));
 }
 
 #[test]
@@ -204,9 +219,8 @@ fn silent_targets_are_searched_for_again_ever_less_often() {
     let mut searches = Vec::new();
     for interval in 1..=30 {
         site.record([198, 18, 2, interval].into(), 12_500_000, Duration::ZERO);
-        site.now = site.now + INTERVAL;
-        site.traffic.close_interval(site.now, &mut site.engine);
-        if let Some(Search { prefix, hosts }) = site.traffic.next_search(site.now) {
+        site.end_interval();
+        if let Some(Search { prefix, hosts }) = site.traffic.next_search() {
             assert!(matches!(
                 site.traffic.on_found(site.now, prefix, hosts, &mut site.engine),
                 Some(News::Retargeted { .. })

@@ -32,7 +32,9 @@ pub struct Volume {
     /// With their weights in bytes.
     hosts: SmallVec<[(IpAddr, f32); HOSTS]>,
     /// The link that the latest record named.
-    pub link: Option<LinkId>,
+    pub named_link: Option<LinkId>,
+    /// The link that BGP chose when the latest interval ended.
+    pub bgp_exit: Option<LinkId>,
 }
 
 impl Volume {
@@ -80,7 +82,13 @@ impl Volume {
             }
             Forecast::LpEma => self.tracker.update(rate, settings.lpema_alpha),
         };
-        self.hosts.iter_mut().for_each(|(_, weight)| *weight /= 2.0);
+        for (_, weight) in &mut self.hosts {
+            *weight /= 2.0;
+        }
+    }
+
+    pub fn link(&self) -> Option<LinkId> {
+        self.named_link.or(self.bgp_exit)
     }
 
     pub fn forecast(&self) -> BitRate {

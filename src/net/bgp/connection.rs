@@ -8,32 +8,44 @@ use std::time::Duration;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 
-use super::session::{Event, Output, Session};
-use super::wire::Fault;
+use super::session::{Output, Session};
+use super::wire::{self, Fault};
 use crate::base::clock::Clock;
 use crate::base::units::{RouterId, Time};
-use crate::config::{Link, Router};
+use crate::config::Router;
+use crate::engine::routes::RouterEvent;
+use crate::engine::steering::RouteChange;
 use crate::net::sys;
 
 /// Bytes that may wait for a router that reads slowly.
 const MAX_BACKLOG: usize = 64 << 20;
 /// Bytes taken at a time, so that a table being loaded never holds up the probes for long.
 const READ_SIZE: usize = 16 << 10;
+/// Commands taken at a time: about a millisecond of encoding.
+const COMMAND_BATCH: usize = 512;
+/// Small UPDATEs are reported together, up to this many prefixes: enough to share the cost of a
+/// report, and so few that a full queue of them is about 2 ms of work for the loop.
+const PREFIXES_PER_REPORT: usize = 32;
 
 #[derive(Debug)]
-pub enum Order {
-    Send(Vec<u8>),
+pub enum Command {
+    Apply(RouteChange),
     Abort(Fault),
-    /// The links have changed. Only the kernel adapter needs to know.
-    Links(Vec<Link>),
 }
 
 pub struct Report {
     pub router: RouterId,
-    pub event: Event,
-    /// Comes with `Event::Established`, and reaches only that session: what was meant for one
+    pub event: RouterEvent,
+    /// Comes with `RouterEvent::Established`, and reaches only that session: what was meant for one
     /// session can never leak into the next.
-    pub orders: Option<mpsc::UnboundedSender<Order>>,
+    pub commands: Option<mpsc::UnboundedSender<Command>>,
+}
+
+/// From a source of paths that is the only one, and takes no such commands.
+impl From<RouterEvent> for Report {
+    fn from(event: RouterEvent) -> Self {
+        Self { router: RouterId(0), event, commands: None }
+    }
 }
 
 pub struct Connection {
@@ -43,7 +55,7 @@ pub struct Connection {
     clock: Clock,
     reports: mpsc::Sender<Report>,
     stream: Option<TcpStream>,
-    orders: Option<mpsc::UnboundedReceiver<Order>>,
+    commands: Option<mpsc::UnboundedReceiver<Command>>,
     backlog: VecDeque<u8>,
     /// When the router last took bytes, or had none to take.
     drained: Time,
@@ -58,7 +70,7 @@ impl Connection {
             clock,
             reports,
             stream: None,
-            orders: None,
+            commands: None,
             backlog: VecDeque::new(),
             drained: Time::ZERO,
         }
@@ -69,6 +81,8 @@ impl Connection {
         let mut buffer = vec![0; READ_SIZE];
         while self.carry_out().await.is_some() {
             self.wait(&mut buffer).await;
+            // A router that keeps the socket full would otherwise keep the loop from its turn.
+            tokio::task::yield_now().await;
             let now = self.clock.now();
             // RFC 9687: withdrawals that cannot be delivered must end the session instead.
             if self.backlog.is_empty() {
@@ -84,20 +98,11 @@ impl Connection {
         let stream = self.stream.as_ref();
         let readable = async { Some(stream?.readable().await) };
         let writable = async { Some(stream?.writable().await) };
-        let ordered = async { self.orders.as_mut()?.recv().await };
+        let commanded = async { self.commands.as_mut()?.recv().await };
         let transferred = tokio::select! {
             biased;
-            Some(order) = ordered => {
-                // All that wait, so that a mass failover goes out in a few writes.
-                let mut next = Some(order);
-                while let Some(order) = next.take() {
-                    match order {
-                        Order::Send(message) => self.backlog.extend(message),
-                        Order::Abort(fault) => self.session.abort(self.clock.now(), fault.into()),
-                        Order::Links(_) => {}
-                    }
-                    next = self.orders.as_mut().and_then(|orders| orders.try_recv().ok());
-                }
+            Some(command) = commanded => {
+                self.obey(command);
                 Ok(())
             }
             Some(_) = writable, if !self.backlog.is_empty() => self.write(),
@@ -109,6 +114,17 @@ impl Connection {
                 self.session.on_disconnect(self.clock.now(), error.to_string())
             }
             _ => {}
+        }
+    }
+
+    /// Takes those that wait as well, so that a mass failover goes out in a few writes.
+    fn obey(&mut self, first: Command) {
+        let waiting = std::iter::from_fn(|| self.commands.as_mut()?.try_recv().ok());
+        for command in std::iter::once(first).chain(waiting).take(COMMAND_BATCH) {
+            match command {
+                Command::Apply(change) => self.backlog.extend(wire::encode_change(&change, self.session.asn())),
+                Command::Abort(fault) => self.session.abort(self.clock.now(), fault.into()),
+            }
         }
     }
 
@@ -146,15 +162,20 @@ impl Connection {
                 Output::Close => {
                     // One try at the farewell: closing withdraws everything in any case.
                     let _ = self.write();
-                    (self.stream, self.orders, self.backlog) = (None, None, VecDeque::new());
+                    self.stream = None;
+                    self.commands = None;
+                    self.backlog = VecDeque::new();
                 }
-                Output::Event(event) => {
-                    let orders = matches!(event, Event::Established(_)).then(|| {
+                Output::Event(mut event) => {
+                    if let RouterEvent::Update(update) = &mut event {
+                        self.session.merge_next_updates(update, PREFIXES_PER_REPORT);
+                    }
+                    let commands = matches!(event, RouterEvent::Established(_)).then(|| {
                         let (sender, receiver) = mpsc::unbounded_channel();
-                        self.orders = Some(receiver);
+                        self.commands = Some(receiver);
                         sender
                     });
-                    self.reports.send(Report { router: self.id, event, orders }).await.ok()?;
+                    self.reports.send(Report { router: self.id, event, commands }).await.ok()?;
                 }
             }
         }

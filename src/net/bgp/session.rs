@@ -4,16 +4,15 @@
 //! session ended, and Active the one after a connection attempt failed.
 
 use std::collections::VecDeque;
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use rand::RngExt;
 
-use super::wire::{self, Capabilities, Fault, Kind, Notification, Open, Update};
-use crate::base::input::values::keywords;
-use crate::base::units::{Family, PerFamily, Time};
+use super::wire::{self, Fault, Kind, Notification, Open};
+use crate::base::units::{PerFamily, Time};
 use crate::config;
 use crate::engine::control::Random;
+use crate::engine::routes::{Capabilities, RouterEvent, SessionState, Update};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
@@ -25,42 +24,12 @@ const HEALTHY: Duration = Duration::from_secs(30);
 const QUIET: Duration = Duration::from_secs(1);
 const LONGEST_LOAD: Duration = Duration::from_secs(60);
 
-keywords! {
-    pub enum State {
-        Idle = "idle",
-        Connect = "connect",
-        Active = "active",
-        OpenSent = "open-sent",
-        OpenConfirm = "open-confirm",
-        Established = "established",
-    }
-}
-
-/// What the rest of the daemon learns of a session.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Event {
-    /// On the way to Established.
-    Progress(State),
-    /// The router's BGP identifier, from its OPEN.
-    Identified(Ipv4Addr),
-    Established(Capabilities),
-    Update(Update),
-    /// The router's first table is complete.
-    Loaded,
-    /// The router wants our routes again.
-    Refresh(Family),
-    Down {
-        state: State,
-        cause: String,
-    },
-}
-
 #[derive(Debug, PartialEq)]
 pub enum Output {
     Connect,
     Send(Vec<u8>),
     Close,
-    Event(Event),
+    Event(RouterEvent),
 }
 
 #[derive(Debug)]
@@ -73,7 +42,7 @@ struct Loading {
 #[derive(Debug)]
 pub struct Session {
     ours: Open,
-    state: State,
+    state: SessionState,
     entered: Time,
     agreed: Capabilities,
     hold_time: Duration,
@@ -95,7 +64,7 @@ impl Session {
             Capabilities { families: all, receives_paths: all, sends_paths: PerFamily([bgp.sends_backups; 2]) };
         Self {
             ours: Open { asn: bgp.asn, hold_time: bgp.hold_time, identifier: bgp.router_id, capabilities },
-            state: State::Idle,
+            state: SessionState::Idle,
             entered: Time::ZERO,
             agreed: Capabilities::default(),
             hold_time: bgp.hold_time,
@@ -109,12 +78,30 @@ impl Session {
         }
     }
 
+    pub fn asn(&self) -> u32 {
+        self.ours.asn
+    }
+
     pub fn hold_time(&self) -> Duration {
         self.hold_time
     }
 
     pub fn next_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
+    }
+
+    /// Appends to `update` the UPDATEs that are next among the outputs, while that keeps their
+    /// meaning and it stays within `max_prefixes`.
+    pub fn merge_next_updates(&mut self, update: &mut Update, max_prefixes: usize) {
+        let mut prefixes = update.prefix_count();
+        while let Some(Output::Event(RouterEvent::Update(next))) = self.outputs.front_mut() {
+            prefixes += next.prefix_count();
+            if prefixes > max_prefixes || !update.can_append(next) {
+                break;
+            }
+            update.append(std::mem::take(next));
+            self.outputs.pop_front();
+        }
     }
 
     pub fn deadline(&self) -> Time {
@@ -125,11 +112,11 @@ impl Session {
     pub fn advance(&mut self, now: Time) {
         if now >= self.expiry {
             match self.state {
-                State::Idle | State::Active => {
-                    self.enter(State::Connect, now, CONNECT_TIMEOUT);
+                SessionState::Idle | SessionState::Active => {
+                    self.enter(SessionState::Connect, now, CONNECT_TIMEOUT);
                     self.outputs.push_back(Output::Connect);
                 }
-                State::Connect => self.on_disconnect(now, "no answer to the connection attempt".to_owned()),
+                SessionState::Connect => self.on_disconnect(now, "no answer to the connection attempt".to_owned()),
                 _ => self.abort(now, Fault::HoldTimerExpired.into()),
             }
         }
@@ -137,27 +124,27 @@ impl Session {
             self.send_keepalive(now);
         }
         if self.loading.take_if(|loading| now >= loading.complete_at).is_some() {
-            self.emit(Event::Loaded);
+            self.emit(RouterEvent::Loaded);
         }
     }
 
     pub fn on_connect(&mut self, now: Time) {
         self.hold_time = self.ours.hold_time;
         self.outputs.push_back(Output::Send(self.ours.encode()));
-        self.enter(State::OpenSent, now, self.hold_time);
+        self.enter(SessionState::OpenSent, now, self.hold_time);
     }
 
     pub fn on_disconnect(&mut self, now: Time, cause: String) {
-        if self.state == State::Established && now - self.entered >= HEALTHY {
+        if self.state == SessionState::Established && now - self.entered >= HEALTHY {
             self.backoff = FIRST_BACKOFF;
         }
-        self.state = if self.state == State::Connect { State::Active } else { State::Idle };
+        self.state = if self.state == SessionState::Connect { SessionState::Active } else { SessionState::Idle };
         self.expiry = now + self.backoff.mul_f64(self.random.random_range(0.75..=1.0));
         self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
         (self.keepalive_due, self.loading) = (None, None);
         self.partial.clear();
         self.outputs.push_back(Output::Close);
-        self.emit(Event::Down { state: self.state, cause });
+        self.emit(RouterEvent::Down { state: self.state, cause });
     }
 
     /// Ends the session with a NOTIFICATION.
@@ -190,19 +177,21 @@ impl Session {
             (_, Kind::Notification) => {
                 self.on_disconnect(now, format!("the router closed it: {}", Notification::parse(body)))
             }
-            (State::OpenSent, Kind::Open) => self.on_open(now, Open::parse(body)?)?,
-            (State::OpenSent, _) => return Err(Fault::UnexpectedInOpenSent.into()),
-            (State::OpenConfirm, Kind::Keepalive) => {
-                (self.state, self.entered) = (State::Established, now);
+            (SessionState::OpenSent, Kind::Open) => self.on_open(now, Open::parse(body)?)?,
+            (SessionState::OpenSent, _) => return Err(Fault::UnexpectedInOpenSent.into()),
+            (SessionState::OpenConfirm, Kind::Keepalive) => {
+                (self.state, self.entered) = (SessionState::Established, now);
                 // An empty table brings no UPDATE, and a router may take its time over the first.
                 self.loading =
                     Some(Loading { since: now, complete_at: now + 3 * QUIET, awaited: self.agreed.families });
-                self.emit(Event::Established(self.agreed));
+                self.emit(RouterEvent::Established(self.agreed));
             }
-            (State::OpenConfirm, _) => return Err(Fault::UnexpectedInOpenConfirm.into()),
+            (SessionState::OpenConfirm, _) => return Err(Fault::UnexpectedInOpenConfirm.into()),
             (_, Kind::Update) => self.on_update(now, Update::parse(body, &self.agreed)?),
             (_, Kind::RouteRefresh) => {
-                wire::refresh_request(body).into_iter().for_each(|f| self.emit(Event::Refresh(f)))
+                if let Some(family) = wire::refresh_request(body) {
+                    self.emit(RouterEvent::Refresh(family));
+                }
             }
             (_, Kind::Keepalive) => {}
             (_, Kind::Open) => return Err(Fault::UnexpectedInEstablished.into()),
@@ -223,19 +212,21 @@ impl Session {
         }
         self.hold_time = self.ours.hold_time.min(theirs.hold_time);
         self.agreed = self.ours.capabilities.agree(theirs.capabilities);
-        self.emit(Event::Identified(theirs.identifier));
+        self.emit(RouterEvent::Identified(theirs.identifier));
         self.send_keepalive(now);
-        self.enter(State::OpenConfirm, now, self.hold_time);
+        self.enter(SessionState::OpenConfirm, now, self.hold_time);
         Ok(())
     }
 
     fn on_update(&mut self, now: Time, update: Update) {
         if let Some(loading) = &mut self.loading {
-            update.end_of_rib.into_iter().for_each(|family| loading.awaited[family] = false);
+            if let Some(family) = update.end_of_rib {
+                loading.awaited[family] = false;
+            }
             let pause = if loading.awaited == PerFamily::default() { Duration::ZERO } else { QUIET };
             loading.complete_at = (now + pause).min(loading.since + LONGEST_LOAD);
         }
-        self.emit(Event::Update(update));
+        self.emit(RouterEvent::Update(update));
     }
 
     fn send_keepalive(&mut self, now: Time) {
@@ -244,15 +235,15 @@ impl Session {
     }
 
     fn is_connected(&self) -> bool {
-        matches!(self.state, State::OpenSent | State::OpenConfirm | State::Established)
+        matches!(self.state, SessionState::OpenSent | SessionState::OpenConfirm | SessionState::Established)
     }
 
-    fn enter(&mut self, state: State, now: Time, patience: Duration) {
+    fn enter(&mut self, state: SessionState, now: Time, patience: Duration) {
         (self.state, self.entered, self.expiry) = (state, now, now + patience);
-        self.emit(Event::Progress(state));
+        self.emit(RouterEvent::Progress(state));
     }
 
-    fn emit(&mut self, event: Event) {
+    fn emit(&mut self, event: RouterEvent) {
         self.outputs.push_back(Output::Event(event));
     }
 }

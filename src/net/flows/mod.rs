@@ -27,6 +27,7 @@ use serde::{Deserialize, Serialize};
 use stream::{Exporter, Format, Header};
 
 use crate::base::bytes::Reader;
+pub use crate::engine::traffic::Flow;
 
 /// Streams (source port, format and domain) of one exporter. The longest silent one makes room.
 const MAX_STREAMS: usize = 64;
@@ -38,21 +39,6 @@ const MAX_FIELDS: usize = 256;
 const MAX_RATES: usize = 256;
 /// No usual active timeout is longer, so a longer flow is more likely a wrong clock.
 const MAX_DURATION: Duration = Duration::from_secs(3_600);
-
-/// Traffic in one direction, as an exporter reported it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flow {
-    pub source: IpAddr,
-    pub destination: IpAddr,
-    /// The IP next hop, or else the BGP next hop.
-    pub next_hop: Option<IpAddr>,
-    /// In the exporter's numbering.
-    pub output_interface: Option<u32>,
-    /// Of whole IP packets, and already multiplied by the sampling rate.
-    pub bytes: u64,
-    /// From the first packet to the last, at most an hour. Zero for sFlow, or if it is not stated.
-    pub duration: Duration,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters {

@@ -6,9 +6,8 @@
 use anyhow::{Context, ensure};
 use tracing::info;
 
-use super::instance;
+use super::{instance, leftovers, netlink};
 use crate::config::{Config, Kernel};
-use crate::net::kernel::{self, leftovers};
 
 /// How many daemons had rules and routes in the kernel.
 #[derive(Default)]
@@ -35,7 +34,7 @@ pub fn run(config: Option<&Config>) -> anyhow::Result<()> {
 /// Removes the rules and routes of every daemon that no longer runs. `expected` is the protocol
 /// number that the configuration names.
 pub async fn sweep(expected: u8) -> anyhow::Result<Swept> {
-    let netlink = kernel::open()?;
+    let netlink = netlink::open()?;
     let mut swept = Swept::default();
     for protocol in leftovers::protocols(&netlink, expected).await? {
         let Ok(_claim) = instance::claim_protocol(protocol) else {

@@ -12,7 +12,8 @@ use netlink_packet_route::rule::{RuleAction, RuleAttribute};
 use rtnetlink::Handle;
 
 pub use super::interface::{Interface, filters_strictly};
-use super::{address_family, as_io, explain, routes, rules};
+use super::netlink::{address_family, as_io, explain};
+use super::{routes, rules};
 use crate::base::units::Family;
 use crate::config::Kernel;
 
@@ -56,7 +57,8 @@ impl Inspector {
 
     /// As `ip route get`.
     pub async fn way(&self, packet: Packet) -> io::Result<Way> {
-        let (family, length) = (Family::of(packet.to), ipnet::IpNet::from(packet.to).prefix_len());
+        let family = Family::of(packet.to);
+        let length = ipnet::IpNet::from(packet.to).prefix_len();
         let mut question = RouteMessage::default();
         question.header.address_family = address_family(family);
         question.header.destination_prefix_length = length;

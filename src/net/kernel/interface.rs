@@ -9,7 +9,7 @@ use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, Addres
 use netlink_packet_route::link::LinkFlags;
 use rtnetlink::{Error, Handle};
 
-use super::tolerate;
+use super::netlink::tolerate;
 use crate::base::units::{Family, is_link_local};
 
 pub struct Interface {
@@ -47,7 +47,8 @@ impl Interface {
 }
 
 pub fn usable(message: &AddressMessage) -> Option<(IpAddr, IpNet)> {
-    let (mut local, mut network) = (None, None);
+    let mut local = None;
+    let mut network = None;
     for attribute in &message.attributes {
         match attribute {
             AddressAttribute::Local(address) => local = Some(*address),

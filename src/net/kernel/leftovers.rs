@@ -7,7 +7,8 @@ use futures_util::TryStreamExt;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
 use rtnetlink::Handle;
 
-use super::{explain, routes, rules, tolerate};
+use super::netlink::{blank_route, explain, tolerate};
+use super::{routes, rules};
 use crate::base::units::Family;
 use crate::config::Kernel;
 
@@ -19,7 +20,7 @@ const FORMER_METRIC: u32 = 65_535;
 pub async fn protocols(netlink: &Handle, expected: u8) -> anyhow::Result<BTreeSet<u8>> {
     let mut found = BTreeSet::new();
     for family in Family::BOTH {
-        let mut filter = routes::blank(family);
+        let mut filter = blank_route(family);
         filter.header.kind = RouteType::Unreachable;
         // Not collected: a router may hold a full table of unreachable routes.
         let mut dump = std::pin::pin!(netlink.route().get(filter).execute());

@@ -11,7 +11,7 @@ use socket2::Socket;
 use super::nftables::{self, Element, Meta, Set, Step, Transaction};
 use crate::base::units::Family;
 use crate::config::{Config, Dscp, Kernel};
-use crate::engine::steer::ClassRoute;
+use crate::engine::steering::ClassRoute;
 
 const LINKS: &str = "links";
 const ALIVE: &str = "alive";

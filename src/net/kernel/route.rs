@@ -4,12 +4,23 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteScope, RouteType};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
     pub interface: u32,
     pub gateway: Option<IpAddr>,
+}
+
+impl Hop {
+    /// Makes `route` lead here. Without a gateway, the far end of the interface takes everything.
+    pub fn direct(self, route: &mut RouteMessage) {
+        route.attributes.push(RouteAttribute::Oif(self.interface));
+        match self.gateway {
+            Some(gateway) => route.attributes.push(RouteAttribute::Gateway(gateway.into())),
+            None => route.header.scope = RouteScope::Link,
+        }
+    }
 }
 
 #[derive(Debug)]

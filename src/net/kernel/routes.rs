@@ -1,14 +1,12 @@
 //! The routes in the probe tables.
 
-use std::net::IpAddr;
-use std::num::NonZeroU32;
-
 use anyhow::ensure;
 use futures_util::TryStreamExt;
-use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
+use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteType};
 use rtnetlink::{Error, Handle};
 
-use super::{address_family, explain, tolerate};
+use super::netlink::{blank_route, explain, tolerate};
+use super::route::Hop;
 use crate::base::units::Family;
 use crate::config::Kernel;
 
@@ -16,38 +14,23 @@ const GATEWAY_METRIC: u32 = 1;
 /// "rplt" in ASCII. No other program uses it, so it tells `cleanup` which protocol numbers are ours.
 pub const UNREACHABLE_METRIC: u32 = 0x7270_6c74;
 
-pub fn blank(family: Family) -> RouteMessage {
-    let mut message = RouteMessage::default();
-    message.header.address_family = address_family(family);
-    message
-}
-
 /// Adds the table's default route by `via`, or with `None` the unreachable one behind it.
 pub async fn ensure(
     netlink: &Handle,
     numbers: Kernel,
     table: u32,
     family: Family,
-    via: Option<(NonZeroU32, Option<IpAddr>)>,
+    via: Option<Hop>,
 ) -> Result<(), Error> {
-    let mut route = blank(family);
+    let mut route = blank_route(family);
     route.header.protocol = numbers.protocol.into();
     route.header.kind = if via.is_some() { RouteType::Unicast } else { RouteType::Unreachable };
     let metric = if via.is_some() { GATEWAY_METRIC } else { UNREACHABLE_METRIC };
     route.attributes = vec![RouteAttribute::Table(table), RouteAttribute::Priority(metric)];
-    if let Some((interface, gateway)) = via {
-        direct(&mut route, interface, gateway);
+    if let Some(hop) = via {
+        hop.direct(&mut route);
     }
     tolerate(netlink.route().add(route).execute().await, &[libc::EEXIST])
-}
-
-/// Without a gateway, the far end of the interface takes everything.
-pub fn direct(route: &mut RouteMessage, interface: NonZeroU32, gateway: Option<IpAddr>) {
-    route.attributes.push(RouteAttribute::Oif(interface.get()));
-    match gateway {
-        Some(gateway) => route.attributes.push(RouteAttribute::Gateway(gateway.into())),
-        None => route.header.scope = RouteScope::Link,
-    }
 }
 
 /// Removes our routes of one kind from a probe table.
@@ -58,7 +41,7 @@ pub async fn clear(
     family: Family,
     kind: RouteType,
 ) -> Result<(), Error> {
-    let mut filter = blank(family);
+    let mut filter = blank_route(family);
     filter.attributes.push(RouteAttribute::Table(table));
     for route in list(netlink, filter).await?.into_iter().filter(|route| route.header.kind == kind) {
         remove(netlink, numbers, route).await?;
@@ -84,7 +67,7 @@ pub async fn list(netlink: &Handle, filter: RouteMessage) -> Result<Vec<RouteMes
 /// In whichever table: the daemon that crashed may have had other numbers.
 pub async fn remove_all(netlink: &Handle, numbers: Kernel) -> Result<(), Error> {
     for family in Family::BOTH {
-        let mut filter = blank(family);
+        let mut filter = blank_route(family);
         filter.header.protocol = numbers.protocol.into();
         for route in list(netlink, filter).await? {
             remove(netlink, numbers, route).await?;
@@ -94,7 +77,7 @@ pub async fn remove_all(netlink: &Handle, numbers: Kernel) -> Result<(), Error> 
 }
 
 pub async fn check_free(netlink: &Handle, table: u32, family: Family) -> anyhow::Result<()> {
-    let mut filter = blank(family);
+    let mut filter = blank_route(family);
     filter.attributes.push(RouteAttribute::Table(table));
     let routes = list(netlink, filter).await.map_err(|error| explain("read the routes", &error))?;
     ensure!(

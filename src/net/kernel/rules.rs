@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
 use rtnetlink::{Error, Handle, IpVersion};
 
-use super::{address_family, explain, tolerate};
+use super::netlink::{address_family, explain, tolerate};
 use crate::base::units::{Family, LinkId};
 use crate::config::Kernel;
 

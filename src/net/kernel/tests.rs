@@ -1,8 +1,11 @@
 //! Against the real kernel, in a lab's namespace.
 
+use std::sync::Arc;
+
 use super::*;
 use crate::base::clock::Clock;
-use crate::engine::control::Controller;
+use crate::base::units::{Family, LinkId, PerFamily};
+use crate::config::{Config, Link};
 use crate::net::probe::Prober;
 use crate::tools::lab::Lab;
 
@@ -23,10 +26,10 @@ fn reconfiguring_removes_the_routes_of_links_that_went_or_changed() -> anyhow::R
         let mut probe_routing = ProbeRouting::start(Arc::clone(&before)).await?;
         let mut prober = Prober::open(Arc::clone(&before), clock)?;
         let exit = probe_routing.reconcile().await?[1].exits[Family::V4].clone().and_then(Result::ok);
-        prober.attach(LinkId(1), Family::V4, exit).map_err(anyhow::Error::msg)?;
+        prober.attach(LinkId(1), Family::V4, exit)?;
         assert!(prober.exit(LinkId(1), Family::V4).is_some());
 
-        prober.reconfigure(Arc::clone(&after), clock, &mut Controller::new(1, rand::make_rng()))?;
+        prober.reconfigure(Arc::clone(&after))?;
         assert_eq!(prober.exit(LinkId(1), Family::V4), None);
         assert_eq!(probe_routing.reconfigure(after).await?[1].exits, PerFamily::default());
         let all = lab.edge.ip("route show table all\nrule show")?;
@@ -42,7 +45,7 @@ fn reconfiguring_removes_the_routes_of_links_that_went_or_changed() -> anyhow::R
 #[test]
 fn the_deletion_watch_holds_from_a_deletion_of_ours_until_the_repair() -> anyhow::Result<()> {
     on_edge(async |lab, config| {
-        let probe_routing = ProbeRouting::start(Arc::new(config)).await?;
+        let mut probe_routing = ProbeRouting::start(Arc::new(config)).await?;
         let deletion_watch = probe_routing.deletion_watch();
         probe_routing.reconcile().await?;
         lab.edge.ip("route delete default")?;

@@ -30,7 +30,8 @@ async fn answers(ways: &[Way], host: IpAddr, permits: &Permits) -> usize {
 
 /// The routers toward `host`, nearest first.
 async fn trace(way: &Way, host: IpAddr, permits: &Permits) -> Vec<IpAddr> {
-    let (mut routers, mut silent) = (Vec::new(), 0);
+    let mut routers = Vec::new();
+    let mut silent = 0;
     // The first hop is the link's own gateway, which tells nothing of the path beyond.
     for hops in 2..=MAX_HOPS {
         match ping(way, host, Some(hops), permits).await {

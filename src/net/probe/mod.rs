@@ -17,28 +17,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use ordinary::{OrdinarySender, Origin};
-use packet::{Format, Transport};
-use receiver::Receiver;
+use packet::{DAY, Format, Transport};
+use receiver::{Packet, Receiver};
 use sender::Sender;
 
 use crate::base::clock::{Clock, wall};
 use crate::base::units::{Family, LinkId, PerFamily, Time};
-use crate::config::{Class, Config, Dscp, Peer, TargetMethod};
-use crate::engine::control::{Controller, Probe, Reply};
-use crate::engine::peers::Stream;
-use crate::engine::steer::verify::reachability::{CheckProbe, Way};
-use crate::net::kernel::{DeletionWatch, Exit};
+use crate::config::{Config, Dscp, TargetMethod};
+use crate::engine::control::Probe;
+use crate::engine::verify::{CheckProbe, Via};
+use crate::engine::{ProbeEvent, ProbeOptions};
+use crate::net::kernel::{DeletionWatch, Exit, LinkProblem};
 use crate::net::stamp;
 
-const DAY: Duration = Duration::from_secs(86_400);
+/// How long a look at the deletion watch holds. Each look is a system call.
 const CHECK_LIFETIME: Duration = Duration::from_micros(200);
-
-/// What sets a destination's probes apart from the usual.
-#[derive(Clone, Copy, Default)]
-pub struct Traits<'a> {
-    pub class: Option<&'a Class>,
-    pub peer: Option<(&'a Arc<Peer>, Stream)>,
-}
 
 pub struct Prober {
     config: Arc<Config>,
@@ -58,13 +51,15 @@ pub struct Prober {
     packet: Vec<u8>,
     deletion_watch: Option<Arc<DeletionWatch>>,
     /// When it was last found intact.
-    looked: Option<Instant>,
+    found_intact_at: Option<Instant>,
 }
 
 impl Prober {
     pub fn open(config: Arc<Config>, clock: Clock) -> anyhow::Result<Self> {
         let mut format = Format::new(&config.probe, rand::random());
-        let (mut receivers, mut ports, mut stamp_ports) = (Vec::new(), Vec::new(), PerFamily::default());
+        let mut receivers = Vec::new();
+        let mut ports = Vec::new();
+        let mut stamp_ports = PerFamily::default();
         for family in families(&config) {
             for transport in transports(&config, family) {
                 if transport == Transport::Udp {
@@ -103,30 +98,24 @@ impl Prober {
             _ports: ports,
             packet: Vec::new(),
             deletion_watch: None,
-            looked: None,
+            found_intact_at: None,
         })
     }
 
     /// From now on, no probe is sent while its rule or route may be missing.
-    pub fn heed(&mut self, deletion_watch: Arc<DeletionWatch>) {
+    pub fn watch_for_deletions(&mut self, deletion_watch: Arc<DeletionWatch>) {
         self.deletion_watch = Some(deletion_watch);
     }
 
     /// A link that changed sends nothing until it is attached again. On failure nothing has changed.
-    pub fn reconfigure(
-        &mut self,
-        config: Arc<Config>,
-        clock: Clock,
-        controller: &mut Controller,
-    ) -> anyhow::Result<()> {
+    /// Tells whether there are new sockets, so that replies to the old ones will never be read.
+    pub fn reconfigure(&mut self, config: Arc<Config>) -> anyhow::Result<bool> {
         let sockets = |config| {
             Vec::from_iter(families(config).map(|family| (family, Vec::from_iter(transports(config, family)))))
         };
         if config.probe != self.config.probe || sockets(&config) != sockets(&self.config) {
-            *self = Self { deletion_watch: self.deletion_watch.clone(), ..Self::open(config, clock)? };
-            // Replies to the old sockets are never read.
-            controller.on_receive_overflow(clock.now());
-            return Ok(());
+            *self = Self { deletion_watch: self.deletion_watch.clone(), ..Self::open(config, self.clock)? };
+            return Ok(true);
         }
         self.senders.resize_with(config.links.len(), PerFamily::default);
         for (index, senders) in self.senders.iter_mut().enumerate() {
@@ -135,7 +124,7 @@ impl Prober {
             }
         }
         self.config = config;
-        Ok(())
+        Ok(false)
     }
 
     pub fn exit(&self, link: LinkId, family: Family) -> Option<Exit> {
@@ -143,7 +132,7 @@ impl Prober {
     }
 
     /// Points a link's probes at `exit`, or stops them.
-    pub fn attach(&mut self, link: LinkId, family: Family, exit: Option<Exit>) -> Result<(), String> {
+    pub fn attach(&mut self, link: LinkId, family: Family, exit: Option<Exit>) -> Result<(), LinkProblem> {
         let sender = &mut self.senders[link.index()][family];
         if sender.as_ref().map(Sender::exit) != exit {
             *sender = None;
@@ -154,7 +143,9 @@ impl Prober {
                     &self.config.probe,
                     transports(&self.config, family),
                 );
-                *sender = Some(opened.map_err(|error| format!("cannot send from {}: {error}", exit.source))?);
+                *sender = Some(
+                    opened.map_err(|error| LinkProblem::NoSocket { source: exit.source, cause: error.to_string() })?,
+                );
             }
         }
         Ok(())
@@ -172,46 +163,51 @@ impl Prober {
 
     /// Whether the rules, routes and addresses that probes need are known to be in place.
     fn probe_routes_intact(&mut self) -> bool {
-        // A look at the watch is a system call, and holds for the probes that follow at once.
-        if self.looked.is_none_or(|at| at.elapsed() > CHECK_LIFETIME) {
-            self.looked =
+        if self.found_intact_at.is_none_or(|at| at.elapsed() > CHECK_LIFETIME) {
+            self.found_intact_at =
                 self.deletion_watch.as_ref().is_none_or(|deletion_watch| deletion_watch.is_intact()).then(Instant::now);
         }
-        self.looked.is_some()
+        self.found_intact_at.is_some()
     }
 
-    pub fn send(&mut self, probe: &Probe, traits: Traits<'_>) -> io::Result<()> {
+    pub fn send(&mut self, probe: &Probe, options: &ProbeOptions) -> io::Result<()> {
         if !self.probe_routes_intact() {
             return Err(io::ErrorKind::Interrupted.into());
         }
         let sender =
             self.senders[probe.link.index()][Family::of(probe.target)].as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        let (source, size) =
-            (sender.exit().source, traits.class.and_then(|class| class.size).unwrap_or(self.config.probe.size));
+        let source = sender.exit().source;
+        let size = options.class.as_ref().and_then(|class| class.size).unwrap_or(self.config.probe.size);
         if probe.method == TargetMethod::Stamp {
-            let (peer, stream) = traits.peer.ok_or(io::ErrorKind::Unsupported)?;
-            let payload = self.stamp.write(self.clock.now(), stamp::listener::read_clock(), probe, peer, stream, size);
+            let (peer, stream) = options.peer.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+            let payload = self.stamp.write(self.clock.now(), stamp::listener::read_clock(), probe, peer, *stream, size);
             let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)]);
             packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
         } else {
             self.format.write(probe, source, size, time_of_day(), &mut self.packet);
         }
-        sender.send(Transport::of(probe.method), &self.packet, probe.target, traits.class.map(|class| class.dscp))
+        sender.send(
+            Transport::of(probe.method),
+            &self.packet,
+            probe.target,
+            options.class.as_ref().map(|class| class.dscp),
+        )
     }
 
     pub fn send_check(&mut self, check: &CheckProbe, dscp: Dscp) -> io::Result<()> {
-        let &CheckProbe { id, destination, target, method, way } = check;
-        let (family, transport) = (Family::of(target), Transport::of(method));
+        let &CheckProbe { id, destination, target, method, via } = check;
+        let family = Family::of(target);
+        let transport = Transport::of(method);
         let probe = |link| Probe { id, destination, link, target, method, serial: id.number() as u8 };
         let size = self.config.probe.size;
-        match way {
-            Way::Link(_) if !self.probe_routes_intact() => Err(io::ErrorKind::Interrupted.into()),
-            Way::Link(link) => {
+        match via {
+            Via::Link(_) if !self.probe_routes_intact() => Err(io::ErrorKind::Interrupted.into()),
+            Via::Link(link) => {
                 let sender = self.senders[link.index()][family].as_ref().ok_or(io::ErrorKind::NotConnected)?;
                 self.check_format.write(&probe(link), sender.exit().source, size, time_of_day(), &mut self.packet);
                 sender.send(transport, &self.packet, target, Some(dscp))
             }
-            Way::Ordinary(source) => {
+            Via::Ordinary(source) => {
                 let written = match source {
                     Some(source) => source,
                     // TCP's checksum covers the source address.
@@ -231,25 +227,22 @@ impl Prober {
         self.receivers.iter().any(|receiver| now < receiver.unstamped_until)
     }
 
-    /// Hands the controller the replies that have arrived, and gives those to checks.
-    pub fn receive(&mut self, controller: &mut Controller) -> Vec<Reply> {
-        let mut checks = Vec::new();
+    /// Gives `deliver` what has arrived, each with the time at which it was read.
+    pub fn receive(&mut self, mut deliver: impl FnMut(Time, ProbeEvent)) {
         for receiver in &mut self.receivers {
-            match receiver.transport {
-                Transport::Udp => receiver.drain(controller, |from, packet| self.stamp.read(from, packet)),
-                transport => receiver.drain(controller, |from, packet| {
-                    let reply = self.format.read(transport, from.ip(), packet);
-                    if reply.is_none() {
-                        checks.extend(self.check_format.read(transport, from.ip(), packet));
-                    }
-                    reply
-                }),
-            }
+            let transport = receiver.transport;
+            let read = |from: SocketAddr, packet: &[u8]| match transport {
+                Transport::Udp => self.stamp.read(from, packet).map(Packet::Reply),
+                _ => {
+                    let check = || self.check_format.read(transport, from.ip(), packet).map(Packet::CheckReply);
+                    self.format.read(transport, from.ip(), packet).map(Packet::Reply).or_else(check)
+                }
+            };
+            receiver.drain(read, &mut deliver);
         }
         if !self.probe_routes_intact() {
-            controller.on_local_change(self.clock.now());
+            deliver(self.clock.now(), ProbeEvent::LocalChange);
         }
-        checks
     }
 }
 

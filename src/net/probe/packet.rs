@@ -12,7 +12,6 @@ use etherparse::{
     UdpHeader,
 };
 
-use super::DAY;
 use crate::base::units::{Family, PerFamily};
 use crate::config::{Probing, TargetMethod};
 use crate::engine::control::{Probe, ProbeId, Reply, ReplyKind};
@@ -44,7 +43,10 @@ pub struct Format {
     pub source_ports: PerFamily<Vec<u16>>,
 }
 
+/// Bytes. Enough that no other program's payload begins so by chance.
 const COOKIE: usize = 8;
+/// ICMP timestamps count from midnight.
+pub const DAY: Duration = Duration::from_secs(86_400);
 
 fn join(id: u16, seq: u16) -> u32 {
     u32::from(id) << 16 | u32::from(seq)

@@ -13,7 +13,8 @@ use super::packet::{Format, Transport};
 use super::sender::{BUFFER_BYTES, on_any_port, raw_socket};
 use crate::base::clock::{Clock, wall};
 use crate::base::units::{Family, Time};
-use crate::engine::control::{Controller, Reply, ReplyKind};
+use crate::engine::ProbeEvent;
+use crate::engine::control::{Reply, ReplyKind};
 use crate::net::sys::socket_address;
 
 /// Packets taken in one go. More than the buffer holds, so only a flood is ever cut short.
@@ -22,6 +23,12 @@ const BATCH: usize = 32_768;
 /// queue is then polled closely for a while.
 const PROMPT: Duration = Duration::from_millis(3);
 const POLLING: Duration = Duration::from_secs(10);
+
+/// What a packet has been read as.
+pub enum Packet {
+    Reply(Reply),
+    CheckReply(Reply),
+}
 
 pub struct Receiver {
     socket: Socket,
@@ -81,8 +88,13 @@ impl Receiver {
         Ok(Self { socket, transport, clock, emptied: Reading::take(clock), dropped: 0, unstamped_until: Time::ZERO })
     }
 
-    pub fn drain(&mut self, controller: &mut Controller, mut read: impl FnMut(SocketAddr, &[u8]) -> Option<Reply>) {
-        let (mut packet, mut control) = ([0; 2_048], [0; 128]);
+    pub fn drain(
+        &mut self,
+        mut read: impl FnMut(SocketAddr, &[u8]) -> Option<Packet>,
+        mut deliver: impl FnMut(Time, ProbeEvent),
+    ) {
+        let mut packet = [0; 2_048];
+        let mut control = [0; 128];
         for _ in 0..BATCH {
             let mut buffers = [IoSliceMut::new(&mut packet)];
             let Ok(message) = recvmsg::<SockaddrStorage>(
@@ -99,24 +111,32 @@ impl Receiver {
             for extra in message.cmsgs().into_iter().flatten() {
                 match extra {
                     ControlMessageOwned::ScmTimestampns(time) => stamp = Some(Duration::from(time)),
-                    ControlMessageOwned::RxqOvfl(dropped)
-                        if std::mem::replace(&mut self.dropped, dropped) != dropped =>
-                    {
-                        controller.on_receive_overflow(reading.now);
+                    ControlMessageOwned::RxqOvfl(dropped) if dropped != self.dropped => {
+                        self.dropped = dropped;
+                        deliver(reading.now, ProbeEvent::RepliesDropped);
                     }
                     _ => {}
                 }
             }
-            let (length, from) = (message.bytes, message.address.as_ref().and_then(socket_address));
-            if let Some(reply) = from.and_then(|from| read(from, &packet[..length])) {
-                let waited = reading.now - self.emptied.now;
-                let arrived = reading.arrival(self.emptied, stamp).or_else(|| {
-                    self.unstamped_until = reading.now + POLLING;
-                    (waited <= PROMPT).then_some(self.emptied.now + waited / 2)
-                });
-                let kind = if arrived.is_some() { reply.kind } else { ReplyKind::Untimed };
-                controller.on_reply(reading.now, arrived.unwrap_or(reading.now), Reply { kind, ..reply });
+            let length = message.bytes;
+            let from = message.address.as_ref().and_then(socket_address);
+            match from.and_then(|from| read(from, &packet[..length])) {
+                Some(Packet::Reply(reply)) => deliver(reading.now, self.with_arrival(reply, reading, stamp)),
+                Some(Packet::CheckReply(reply)) => deliver(reading.now, ProbeEvent::CheckReply(reply)),
+                None => {}
             }
         }
+    }
+
+    fn with_arrival(&mut self, reply: Reply, reading: Reading, stamp: Option<Duration>) -> ProbeEvent {
+        if let Some(arrived) = reading.arrival(self.emptied, stamp) {
+            return ProbeEvent::Reply { arrived, reply };
+        }
+        self.unstamped_until = reading.now + POLLING;
+        let waited = reading.now - self.emptied.now;
+        if waited <= PROMPT {
+            return ProbeEvent::Reply { arrived: self.emptied.now + waited / 2, reply };
+        }
+        ProbeEvent::Reply { arrived: reading.now, reply: Reply { kind: ReplyKind::Untimed, ..reply } }
     }
 }

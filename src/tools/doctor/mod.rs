@@ -70,9 +70,9 @@ async fn examine_box(
     }
     let kernel = Inspector::open()?;
     let free = links::check_numbers(findings, &config, &kernel).await?;
-    let stand_in = if alone && free { Some(ProbeRouting::start(Arc::clone(&config)).await?) } else { None };
+    let mut stand_in = if alone && free { Some(ProbeRouting::start(Arc::clone(&config)).await?) } else { None };
     let work = async {
-        if let Some(probe_routing) = &stand_in {
+        if let Some(probe_routing) = &mut stand_in {
             probe_routing.reconcile().await?;
         }
         let pinned = stand_in.is_some() || matches!(daemon, Daemon::Running(_));
@@ -80,7 +80,7 @@ async fn examine_box(
         links::Survey { config: &config, kernel: &kernel, targets: &targets, privileged, pinned }.run(findings).await?;
         match daemon {
             Daemon::Running(view) => {
-                view.check(findings);
+                view::check_status(view, findings);
                 router::check(findings, &config);
             }
             _ if alone && config.kernel.steering.is_none() => {

@@ -10,9 +10,10 @@ use tokio::net::TcpStream;
 use super::{Check, Findings};
 use crate::base::units::{Family, Time};
 use crate::config::{Bgp, Config, Router};
+use crate::engine::routes::{Capabilities, RouterEvent};
 use crate::net::bgp::connection;
-use crate::net::bgp::session::{Event, Output, Session};
-use crate::net::bgp::wire::{self, Capabilities, Fault, Notification};
+use crate::net::bgp::session::{Output, Session};
+use crate::net::bgp::wire::{self, Fault, Notification};
 
 /// For the connection, and again for the exchange of OPENs.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -84,8 +85,8 @@ async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<(TcpStream, Cap
             while let Some(output) = session.next_output() {
                 match output {
                     Output::Send(bytes) => stream.write_all(&bytes).await?,
-                    Output::Event(Event::Established(agreed)) => return Ok(agreed),
-                    Output::Event(Event::Down { cause, .. }) => bail!(cause),
+                    Output::Event(RouterEvent::Established(agreed)) => return Ok(agreed),
+                    Output::Event(RouterEvent::Down { cause, .. }) => bail!(cause),
                     _ => {}
                 }
             }

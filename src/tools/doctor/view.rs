@@ -8,78 +8,22 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use ipnet::IpNet;
-use serde::Deserialize;
 
 use super::{Check, Findings, sessions};
+use crate::api::peers::Session;
+use crate::api::status::{Destination, Link, Router, Status};
 use crate::api::{Request, socket};
 use crate::base::units::LinkId;
 use crate::config::Config;
-use crate::engine::steer::Obstacle;
+use crate::engine::steering::Obstacle;
 
 /// How many of a long list a message names.
 const NAMED: usize = 5;
 
 pub enum Daemon {
-    Running(View),
+    Running(Box<Status>),
     Absent,
     Unreachable(anyhow::Error),
-}
-
-/// The part of `status --json` that is judged, so that a daemon of another version can be too.
-#[derive(Deserialize)]
-pub struct View {
-    mode: String,
-    routers: Vec<Router>,
-    links: Vec<Link>,
-    #[serde(default)]
-    peers: Vec<Peer>,
-    marking_problem: Option<String>,
-    destinations: Vec<Destination>,
-}
-
-#[derive(Deserialize)]
-struct Peer {
-    name: String,
-    session: Option<Session>,
-}
-
-/// With a peer or a COOP server.
-#[derive(Deserialize)]
-struct Session {
-    state: String,
-    problem: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Router {
-    address: IpAddr,
-    state: String,
-    paths: usize,
-    problem: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Link {
-    name: String,
-    place: usize,
-    problem: Option<String>,
-    coop: Option<Session>,
-}
-
-#[derive(Deserialize)]
-struct Destination {
-    prefix: IpNet,
-    obstacle: Option<String>,
-    problem: Option<String>,
-    target: Option<IpAddr>,
-    paths: Vec<Route>,
-}
-
-#[derive(Deserialize)]
-struct Route {
-    link: String,
-    state: String,
-    offered: bool,
 }
 
 impl Daemon {
@@ -130,91 +74,99 @@ impl Daemon {
     }
 }
 
-impl View {
-    pub fn check(&self, findings: &mut Findings) {
-        for Link { name, problem, .. } in &self.links {
-            if let Some(problem) = problem {
-                let fix = "mend the interface or its [[link]] table; probing resumes by itself";
-                findings.on(Check::Daemon, name).broken(format!("the daemon cannot probe it: {problem}"), fix);
-            }
+pub fn check_status(status: &Status, findings: &mut Findings) {
+    for Link { name, problem, .. } in &status.links {
+        if let Some(problem) = problem {
+            let fix = "mend the interface or its [[link]] table; probing resumes by itself";
+            findings.on(Check::Daemon, name).broken(format!("the daemon cannot probe it: {problem}"), fix);
         }
-        self.routers.iter().for_each(|router| router.check(findings));
-        self.check_destinations(findings);
-        self.check_cooperation(findings);
     }
-
-    fn check_cooperation(&self, findings: &mut Findings) {
-        if let Some(problem) = &self.marking_problem {
-            findings.on(Check::Daemon, "").broken(problem, "load those modules; the daemon tries again by itself");
-        }
-        let peers = self.peers.iter().map(|peer| (&peer.name, "the peer", &peer.session));
-        for (name, whom, session) in
-            peers.chain(self.links.iter().map(|link| (&link.name, "its COOP server", &link.coop)))
-        {
-            if let Some(Session { problem, .. }) = session.as_ref().filter(|session| session.state != "established") {
-                findings.on(Check::Daemon, name).warning(
-                    format!("there is no session with {whom}: {}", problem.as_deref().unwrap_or("it has not called")),
-                    "check the address, the firewalls, and that both ends have the same key and names",
-                );
+    match status.kernel().map(|kernel| &kernel.problem) {
+        Some(None) => findings.on(Check::Daemon, "").ok("it steers by routes in the kernel's main table"),
+        Some(Some(problem)) => findings
+            .on(Check::Daemon, "")
+            .broken(format!("it cannot steer by kernel routes: {problem}"), "mend that; it tries again by itself"),
+        None => {
+            for router in &status.routers {
+                check_router(router, findings);
             }
         }
     }
+    check_destinations(status, findings);
+    check_cooperation(status, findings);
+}
 
-    /// Those with the same trouble share a finding: there may be thousands.
-    fn check_destinations(&self, findings: &mut Findings) {
-        let (mut silent, mut down, mut blocked) = (Vec::<&IpNet>::new(), BTreeMap::new(), BTreeMap::new());
-        for Destination { prefix, obstacle, problem, target, paths } in &self.destinations {
-            silent.extend(target.is_none().then_some(prefix));
-            for path in paths.iter().filter(|path| path.state == "down" && path.offered) {
-                down.entry(&path.link).or_insert_with(Vec::new).push(prefix);
-            }
-            if let (Some(code), Some(problem)) = (obstacle, problem) {
-                blocked.entry(code).or_insert_with(|| (problem, Vec::new())).1.push(prefix);
-            }
-        }
-        if !silent.is_empty() {
-            findings.on(Check::Destination, silent[0]).warning(
-                format!("no target has answered the daemon on any link{}", likewise(&silent)),
-                "unless it has just started, list targets that answer ICMP or TCP",
+fn check_cooperation(status: &Status, findings: &mut Findings) {
+    if let Some(problem) = &status.marking_problem {
+        findings.on(Check::Daemon, "").broken(problem, "load those modules; the daemon tries again by itself");
+    }
+    let peers = status.peers.iter().map(|peer| (&peer.name, "the peer", &peer.session));
+    for (name, whom, session) in
+        peers.chain(status.links.iter().map(|link| (&link.name, "its COOP server", &link.coop)))
+    {
+        if let Some(Session { problem, .. }) = session.as_ref().filter(|session| session.state != "established") {
+            findings.on(Check::Daemon, name).warning(
+                format!("there is no session with {whom}: {}", problem.as_deref().unwrap_or("it has not called")),
+                "check the address, the firewalls, and that both ends have the same key and names",
             );
-        } else if !self.destinations.is_empty() {
-            findings.on(Check::Destination, "").ok("a target of every destination has answered the daemon");
-        }
-        for (link, prefixes) in down {
-            findings.on(Check::Target, link).warning(
-                format!("the provider offers, but the daemon cannot reach, {}", some_of(&prefixes)),
-                "tell the provider; in enforce mode the traffic avoids this link where another works",
-            );
-        }
-        for (code, (problem, prefixes)) in blocked {
-            findings
-                .on(Check::Destination, prefixes[0])
-                .warning(format!("cannot be steered: {problem}{}", likewise(&prefixes)), remedy(code, *prefixes[0]));
         }
     }
 }
 
-impl Router {
-    fn check(&self, findings: &mut Findings) {
-        let Self { address, state, paths, problem } = self;
-        let topic = findings.on(Check::Session, address);
-        if state != "established" {
-            let cause = problem.as_deref().unwrap_or("no error yet");
-            return topic.broken(format!("the session is {state}: {cause}"), sessions::SESSION_FIX);
+/// Those with the same trouble share a finding: there may be thousands.
+fn check_destinations(status: &Status, findings: &mut Findings) {
+    let mut silent: Vec<&IpNet> = Vec::new();
+    let mut down = BTreeMap::new();
+    let mut blocked = BTreeMap::new();
+    for Destination { prefix, obstacle, problem, target, paths, .. } in &status.destinations {
+        silent.extend(target.is_none().then_some(prefix));
+        for path in paths.iter().filter(|path| path.state == "down" && path.offered) {
+            down.entry(&path.link).or_insert_with(Vec::new).push(prefix);
         }
-        if *paths == 0 {
-            let fix = "check its sessions with the providers, and its export policy toward routepilot";
-            topic.warning("the session is established, but has brought no paths", fix);
-        } else {
-            topic.ok(format!("the session is established, with {paths} paths"));
+        if let (Some(code), Some(problem)) = (obstacle, problem) {
+            blocked.entry(code).or_insert_with(|| (problem, Vec::new())).1.push(prefix);
         }
-        match problem {
-            None => findings.on(Check::AddPath, address).ok("the daemon sees every path"),
-            Some(problem) if *problem == Obstacle::NoAddPath.to_string() => {
-                findings.on(Check::AddPath, address).broken(sessions::BLIND, sessions::ADD_PATH_FIX)
-            }
-            Some(problem) => findings.on(Check::Session, address).broken(problem, sessions::SESSION_FIX),
+    }
+    if !silent.is_empty() {
+        findings.on(Check::Destination, silent[0]).warning(
+            format!("no target has answered the daemon on any link{}", likewise(&silent)),
+            "unless it has just started, list targets that answer ICMP or TCP",
+        );
+    } else if !status.destinations.is_empty() {
+        findings.on(Check::Destination, "").ok("a target of every destination has answered the daemon");
+    }
+    for (link, prefixes) in down {
+        findings.on(Check::Target, link).warning(
+            format!("the provider offers, but the daemon cannot reach, {}", some_of(&prefixes)),
+            "tell the provider; in enforce mode the traffic avoids this link where another works",
+        );
+    }
+    for (code, (problem, prefixes)) in blocked {
+        findings
+            .on(Check::Destination, prefixes[0])
+            .warning(format!("cannot be steered: {problem}{}", likewise(&prefixes)), remedy(code, *prefixes[0]));
+    }
+}
+
+fn check_router(router: &Router, findings: &mut Findings) {
+    let Router { address, state, paths, problem, .. } = router;
+    let topic = findings.on(Check::Session, address);
+    if state != "established" {
+        let cause = problem.as_deref().unwrap_or("no error yet");
+        return topic.broken(format!("the session is {state}: {cause}"), sessions::SESSION_FIX);
+    }
+    if *paths == 0 {
+        let fix = "check its sessions with the providers, and its export policy toward routepilot";
+        topic.warning("the session is established, but has brought no paths", fix);
+    } else {
+        topic.ok(format!("the session is established, with {paths} paths"));
+    }
+    match problem {
+        None => findings.on(Check::AddPath, address).ok("the daemon sees every path"),
+        Some(problem) if *problem == Obstacle::NoAddPath.to_string() => {
+            findings.on(Check::AddPath, address).broken(sessions::BLIND, sessions::ADD_PATH_FIX)
         }
+        Some(problem) => findings.on(Check::Session, address).broken(problem, sessions::SESSION_FIX),
     }
 }
 

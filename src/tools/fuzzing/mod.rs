@@ -101,7 +101,7 @@ fn bgp(input: &[u8]) -> usize {
         while let Some(output) = session.next_output() {
             match output {
                 Output::Send(message) => assert!(message.len() <= wire::MAX_MESSAGE),
-                Output::Event(Event::Update(update)) => {
+                Output::Event(RouterEvent::Update(update)) => {
                     for (path, prefixes) in &update.announced {
                         accepted += prefixes.len();
                         prefixes.iter().take(2).for_each(|nlri| announce_again(nlri.prefix, path));

@@ -12,7 +12,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-pub use monitor::{Monitor, OWN_PATH};
+pub use monitor::Monitor;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
@@ -22,11 +22,11 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
 use super::connection::{Connection, Report};
-use super::session::{Event, Session, State};
-use super::wire::{Nlri, Update};
+use super::session::Session;
 use crate::base::clock::Clock;
 use crate::base::units::RouterId;
 use crate::config::{Bgp, Bmp, Router};
+use crate::engine::routes::{RouterEvent, SessionState, Update};
 
 const READ_SIZE: usize = 16 << 10;
 const RETRY: Duration = Duration::from_secs(1);
@@ -81,7 +81,8 @@ impl Station {
             sleep(RETRY).await;
         };
         self.down(format!("waiting for its BMP connection to {listen}")).await?;
-        let (mut next, mut warned) = (None, false);
+        let mut next = None;
+        let mut warned = false;
         loop {
             let stream = match next.take() {
                 Some(stream) => stream,
@@ -99,11 +100,11 @@ impl Station {
     }
 
     async fn down(&self, cause: String) -> anyhow::Result<()> {
-        self.emit(Event::Down { state: State::Idle, cause }).await
+        self.emit(RouterEvent::Down { state: SessionState::Idle, cause }).await
     }
 
-    async fn emit(&self, event: Event) -> anyhow::Result<()> {
-        self.pass(Report { router: self.id, event, orders: None }).await
+    async fn emit(&self, event: RouterEvent) -> anyhow::Result<()> {
+        self.pass(Report { router: self.id, event, commands: None }).await
     }
 
     async fn pass(&self, report: Report) -> anyhow::Result<()> {
@@ -121,7 +122,8 @@ impl Station {
         task.spawn(Connection::new(self.id, self.router.clone(), machine, self.clock, sender).run());
 
         let mut monitor = Monitor::new(self.bgp.asn, self.bgp.router_id, self.bgp.max_paths);
-        let (mut buffer, mut established) = (vec![0; READ_SIZE], false);
+        let mut buffer = vec![0; READ_SIZE];
+        let mut established = false;
         // While the table loads: when it counts as whole, and when at the latest.
         let mut loading: Option<(Instant, Instant)> = None;
         loop {
@@ -129,15 +131,15 @@ impl Station {
                 biased;
                 Some(mut report) = session.recv() => {
                     match &mut report.event {
-                        Event::Established(agreed) => {
+                        RouterEvent::Established(agreed) => {
                             agreed.receives_paths = agreed.families;
                             established = true;
                             loading = Some((Instant::now() + LONGEST_LOAD, Instant::now() + LONGEST_LOAD));
                         }
                         // The engine forgets the paths, and only a new connection brings them again.
-                        Event::Down { cause, .. } if established => bail!("{cause}"),
-                        Event::Update(update) => keep_operators(update, *self.bgp.local_pref.end()),
-                        Event::Loaded => continue,
+                        RouterEvent::Down { cause, .. } if established => bail!("{cause}"),
+                        RouterEvent::Update(update) => keep_operators(update, *self.bgp.local_pref.end()),
+                        RouterEvent::Loaded => continue,
                         _ => {}
                     }
                     self.pass(report).await?;
@@ -145,14 +147,14 @@ impl Station {
                 () = sleep_until(loading.map_or_else(Instant::now, |(whole, _)| whole)), if loading.is_some() => {
                     ensure!(monitor.has_routes(), "BMP brought no post-policy routes; see `routepilot router-config`");
                     loading = None;
-                    self.emit(Event::Loaded).await?;
+                    self.emit(RouterEvent::Loaded).await?;
                 }
                 count = stream.read(&mut buffer), if established => {
                     let count = count.context("the BMP connection failed")?;
                     ensure!(count > 0, "the router closed the BMP connection");
                     for update in monitor.feed(&buffer[..count]).context("BMP")? {
                         loading = loading.map(|(_, latest)| (latest.min(Instant::now() + QUIET), latest));
-                        self.emit(Event::Update(update)).await?;
+                        self.emit(RouterEvent::Update(update)).await?;
                     }
                 }
             }
@@ -164,7 +166,8 @@ async fn accept(listener: &TcpListener, router: std::net::IpAddr, warned: &mut b
     loop {
         match listener.accept().await {
             Ok((stream, peer)) if peer.ip().to_canonical() == router => return stream,
-            Ok((_, peer)) if !std::mem::replace(warned, true) => {
+            Ok((_, peer)) if !*warned => {
+                *warned = true;
                 let peer = peer.ip();
                 warn!(%peer, "refused a BMP connection from {peer}; if that is router {router}, set its `bmp-from`");
             }
@@ -177,8 +180,10 @@ async fn accept(listener: &TcpListener, router: std::net::IpAddr, warned: &mut b
 /// Some routers leave LOCAL_PREF out of BMP, but a path that no override may beat is their best, and
 /// so comes over iBGP (safety rule 3). Other best paths would come and go with our own overrides.
 fn keep_operators(update: &mut Update, range_end: u32) {
-    let apart = |nlri: &mut Nlri| nlri.path_id |= SESSION_PATH;
-    update.withdrawn.iter_mut().chain(update.announced.iter_mut().flat_map(|(_, all)| all)).for_each(apart);
+    let announced = update.announced.iter_mut().flat_map(|(_, prefixes)| prefixes);
+    for nlri in update.withdrawn.iter_mut().chain(announced) {
+        nlri.path_id |= SESSION_PATH;
+    }
     let ordinary = update.announced.extract_if(.., |(path, _)| path.local_pref < range_end);
     update.withdrawn.extend(ordinary.flat_map(|(_, prefixes)| prefixes));
 }

@@ -8,10 +8,9 @@ use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
 
 use crate::base::units::PerFamily;
-use crate::net::bgp::wire::{Capabilities, Kind, Nlri, Update};
+use crate::engine::routes::{Capabilities, Nlri, OWN_BMP_PATH, Update};
+use crate::net::bgp::wire::Kind;
 
-/// The path identifier of our own overrides, as the router shows them back.
-pub const OWN_PATH: u32 = 0;
 /// Room for an extended BGP message (RFC 8654), or for two in a Peer Up.
 const MAX_MESSAGE: usize = 256 << 10;
 const MAX_PEERS: usize = 1_024;
@@ -70,7 +69,8 @@ impl Monitor {
     pub fn feed(&mut self, bytes: &[u8]) -> anyhow::Result<Vec<Update>> {
         let mut stream = std::mem::take(&mut self.partial);
         stream.extend(bytes);
-        let (mut used, mut updates) = (0, Vec::new());
+        let mut used = 0;
+        let mut updates = Vec::new();
         while let Some(&[version, a, b, c, d, kind]) = stream[used..].first_chunk::<HEADER>() {
             ensure!(version == 3, "version {version} is not supported, only 3");
             let length = u32::from_be_bytes([a, b, c, d]) as usize;
@@ -124,7 +124,9 @@ impl Monitor {
         };
         if !internal {
             // FRR writes a path as it would send it to that peer, and an override with our own AS is a loop.
-            update.announced.iter_mut().for_each(|(path, _)| path.strip_leading(self.asn));
+            for (path, _) in &mut update.announced {
+                path.strip_leading(self.asn);
+            }
         } else {
             for (path, _) in &mut update.announced {
                 path.originator.get_or_insert(key.identifier);
@@ -155,7 +157,7 @@ impl Monitor {
             ensure!(self.peers.len() < MAX_PEERS, "the router has more than the limit of {MAX_PEERS} peers");
             let taken: BTreeSet<u32> = self.peers.values().map(|peer| peer.path_id).collect();
             let free = (1..=MAX_PEERS as u32).find(|id| !own && !taken.contains(id));
-            self.peers.insert(key, Peer { path_id: free.unwrap_or(OWN_PATH), prefixes: BTreeSet::new() });
+            self.peers.insert(key, Peer { path_id: free.unwrap_or(OWN_BMP_PATH), prefixes: BTreeSet::new() });
         }
         let Some(peer) = self.peers.get_mut(&key) else { return Ok(()) };
         for nlri in &mut update.withdrawn {

@@ -1,7 +1,8 @@
 use proptest::prelude::*;
 
 use super::Monitor;
-use crate::net::bgp::wire::{self, Kind, Update};
+use crate::engine::routes::Update;
+use crate::net::bgp::wire::{self, Kind};
 
 fn monitor(max_paths: usize) -> Monitor {
     Monitor::new(65_000, [203, 0, 113, 2].into(), max_paths)

@@ -2,7 +2,7 @@
 
 use super::{Peering, when};
 use crate::config::Attribute;
-use crate::net::bgp::wire::marker;
+use crate::engine::routes::marker;
 
 pub fn write(&Peering { bgp, router, neighbour, .. }: &Peering<'_>) -> String {
     let (asn, address) = (bgp.asn, router.address);

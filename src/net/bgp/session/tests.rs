@@ -2,7 +2,9 @@ use proptest::prelude::*;
 use rand::SeedableRng;
 
 use super::*;
+use crate::base::units::Family;
 use crate::config::tests::{MINIMAL, parse};
+use crate::engine::routes::Nlri;
 
 fn at(millis: u64) -> Time {
     Time::ZERO + Duration::from_millis(millis)
@@ -49,7 +51,7 @@ fn assert_ends_with(session: &mut Session, notification: impl Into<Notification>
 fn establishes_from_bytes_that_come_one_by_one() {
     let mut session = connected();
     [theirs().encode(), keepalive()].concat().chunks(1).for_each(|byte| session.on_bytes(at(1), byte));
-    assert_eq!(outputs(&mut session).pop(), Some(Output::Event(Event::Established(wire::tests::ADD_PATH))));
+    assert_eq!(outputs(&mut session).pop(), Some(Output::Event(RouterEvent::Established(wire::tests::ADD_PATH))));
 }
 
 #[test]
@@ -108,10 +110,37 @@ fn reconnects_with_a_growing_but_bounded_back_off() {
 }
 
 #[test]
+fn merges_updates_only_where_that_keeps_their_meaning() {
+    let nlri = Nlri { prefix: "198.18.1.0/24".parse().unwrap(), path_id: 1 };
+    let path = |asn| (wire::tests::path("100.64.1.1", &[asn], &[]), vec![nlri]);
+    let announce = |asns: &[u32]| Update { announced: asns.iter().copied().map(path).collect(), ..Update::default() };
+    let withdraw = Update { withdrawn: vec![nlri], ..Update::default() };
+    let malformed = Update { malformed: Some(1), ..withdraw.clone() };
+    let end = Update { end_of_rib: Some(Family::V4), ..Update::default() };
+    let cases = [
+        (vec![announce(&[1]), announce(&[2]), announce(&[3]), announce(&[4])], announce(&[1, 2, 3]), 1),
+        (vec![withdraw.clone(), announce(&[1])], Update { withdrawn: vec![nlri], ..announce(&[1]) }, 0),
+        (vec![announce(&[1]), withdraw.clone(), announce(&[2])], announce(&[1]), 2),
+        (vec![withdraw.clone(), malformed], withdraw, 1),
+        (vec![announce(&[1]), end], announce(&[1]), 1),
+    ];
+    for (mut updates, merged, left) in cases {
+        let mut session = established();
+        let mut first = updates.remove(0);
+        for update in updates {
+            session.emit(RouterEvent::Update(update));
+        }
+        session.merge_next_updates(&mut first, 3);
+        assert_eq!(first, merged);
+        assert_eq!(outputs(&mut session).len(), left);
+    }
+}
+
+#[test]
 fn the_table_is_whole_at_end_of_rib_or_after_a_pause() {
     let loaded = |session: &mut Session, now| {
         session.advance(now);
-        outputs(session).contains(&Output::Event(Event::Loaded))
+        outputs(session).contains(&Output::Event(RouterEvent::Loaded))
     };
     let (v4_end, v6_end) =
         (wire::frame(Kind::Update, &[0; 4]), wire::frame(Kind::Update, &[0, 0, 0, 6, 0x80, 15, 3, 0, 2, 1]));
@@ -127,7 +156,7 @@ fn the_table_is_whole_at_end_of_rib_or_after_a_pause() {
 fn passes_on_a_request_for_a_refresh() {
     let mut session = established();
     session.on_bytes(at(1), &wire::frame(Kind::RouteRefresh, &[0, 2, 0, 1]));
-    assert_eq!(outputs(&mut session), [Output::Event(Event::Refresh(Family::V6))]);
+    assert_eq!(outputs(&mut session), [Output::Event(RouterEvent::Refresh(Family::V6))]);
 }
 
 proptest! {

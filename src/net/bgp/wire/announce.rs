@@ -5,33 +5,13 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::attributes::{Attribute, Attributes, OPTIONAL, TRANSITIVE, code};
 use super::{Kind, MAX_MESSAGE, afi_safi, frame};
 use crate::base::units::Family;
+use crate::engine::routes::attributes::{Attribute, OPTIONAL, TRANSITIVE, code};
+use crate::engine::routes::{Attributes, Preference, marker};
+use crate::engine::steering::RouteChange;
 
 const NO_EXPORT: u32 = 0xffff_ff01;
-
-/// The large community on every override. 21072 spells "RP".
-pub fn marker(asn: u32) -> [u32; 3] {
-    [asn, 21_072, 1]
-}
-
-/// The one attribute that an override changes in order to win.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Preference {
-    LocalPref(u32),
-    Med(u32),
-}
-
-impl Preference {
-    /// This many steps more preferred; fewer if negative.
-    pub fn raised(self, steps: i32) -> Option<Self> {
-        match self {
-            Self::LocalPref(value) => value.checked_add_signed(steps).map(Self::LocalPref),
-            Self::Med(value) => value.checked_add_signed(-steps).map(Self::Med),
-        }
-    }
-}
 
 /// What an UPDATE is about: a prefix, and on a session that takes several paths, which one.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +24,13 @@ impl From<IpNet> for Subject {
     fn from(prefix: IpNet) -> Self {
         Self { prefix, path_id: None }
     }
+}
+
+/// A path that does not fit in a message is withdrawn.
+pub fn encode_change(change: &RouteChange, asn: u32) -> Vec<u8> {
+    let subject = Subject { prefix: change.prefix, path_id: change.path_id };
+    let announced = change.route.as_ref().and_then(|route| announcement(subject, &route.path, route.preference, asn));
+    announced.unwrap_or_else(|| withdrawal(subject))
 }
 
 /// `None` if the path leaves no room in a message for what must be added.
@@ -84,7 +71,9 @@ pub fn announcement(
     // In order of type, but for MP_REACH_NLRI, which goes first (RFC 7606, section 5.1).
     all.sort_by_key(|(code, ..)| (*code != code::MP_REACH, *code));
     let mut list = Vec::new();
-    all.iter().for_each(|(code, flags, value)| Attribute { flags: *flags, code: *code, value }.write(&mut list));
+    for (code, flags, value) in &all {
+        Attribute { flags: *flags, code: *code, value }.write(&mut list);
+    }
     Some(update(&[], &list, &plain_nlri)).filter(|message| message.len() <= MAX_MESSAGE)
 }
 
@@ -93,7 +82,8 @@ pub fn withdrawal(subject: impl Into<Subject>) -> Vec<u8> {
     if Family::of_prefix(subject.prefix) == Family::V4 {
         return update(&nlri(subject), &[], &[]);
     }
-    let (value, mut list) = ([&afi_safi(Family::V6)[..], &nlri(subject)].concat(), Vec::new());
+    let value = [&afi_safi(Family::V6)[..], &nlri(subject)].concat();
+    let mut list = Vec::new();
     Attribute { flags: OPTIONAL, code: code::MP_UNREACH, value: &value }.write(&mut list);
     update(&[], &list, &[])
 }

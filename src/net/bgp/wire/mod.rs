@@ -5,18 +5,18 @@
 //! own. Its tests hold it against netgauze, an independent one.
 
 mod announce;
-mod attributes;
 mod notification;
 mod open;
 #[cfg(test)]
 pub mod tests;
 mod update;
+mod validate;
 
-pub use announce::{Preference, Subject, announcement, marker, withdrawal};
-pub use attributes::Attributes;
+pub use announce::encode_change;
+#[cfg(any(test, fuzzing))]
+pub use announce::{announcement, withdrawal};
 pub use notification::{Fault, Notification};
-pub use open::{Capabilities, Open};
-pub use update::{Nlri, Update};
+pub use open::Open;
 
 use crate::base::bytes::Reader;
 use crate::base::units::Family;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{Fault, Kind, Notification, Reader, afi_safi, frame, unicast};
 use crate::base::units::{Family, PerFamily};
+use crate::engine::routes::Capabilities;
 
 const AS_TRANS: u16 = 23_456;
 const CAPABILITIES: u8 = 2;
@@ -14,13 +15,6 @@ const FOUR_BYTE_AS: u8 = 65;
 const ADD_PATH: u8 = 69;
 const RECEIVE: u8 = 1;
 const SEND: u8 = 2;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Capabilities {
-    pub families: PerFamily<bool>,
-    pub sends_paths: PerFamily<bool>,
-    pub receives_paths: PerFamily<bool>,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Open {

@@ -11,6 +11,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::base::units::PerFamily;
+use crate::engine::routes::{Attributes, Capabilities, Nlri, Preference, Update, marker};
 
 const BOTH: PerFamily<bool> = PerFamily([true; 2]);
 const NEITHER: PerFamily<bool> = PerFamily([false; 2]);
@@ -193,4 +194,16 @@ proptest! {
             prop_assert!(again.announced[0].0.as_path().eq(attributes.as_path()));
         }
     }
+}
+
+#[test]
+fn the_longest_path_that_the_engine_steers_to_fits_in_a_message() {
+    let padded = |length: u16| {
+        let unknown = [&[0xd0, 99][..], &length.to_be_bytes(), &vec![0; length.into()]].concat();
+        path("2001:db8::1", &[65_001], &unknown)
+    };
+    let longest = (3_900..4_096).rev().map(padded).find(Attributes::fits_in_override).unwrap();
+    let subject = announce::Subject { prefix: prefix("2001:db8::1/128"), path_id: Some(1) };
+    let message = announcement(subject, &longest, Preference::Med(0), 65_000).unwrap();
+    assert!(message.len() > MAX_MESSAGE - 8, "{}", message.len());
 }

@@ -4,29 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-use super::attributes::{Attribute, Attributes, Verdict, code};
-use super::{Capabilities, Fault, Notification, Reader, unicast};
+use super::validate::{self, Verdict};
+use super::{Fault, Notification, Reader, unicast};
 use crate::base::units::Family;
+use crate::engine::routes::attributes::{Attribute, code};
+use crate::engine::routes::{Attributes, Capabilities, Nlri, Update};
 
 /// What routers assume when an iBGP route has no LOCAL_PREF.
 const DEFAULT_LOCAL_PREF: u32 = 100;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Nlri {
-    pub prefix: IpNet,
-    /// Zero without ADD-PATH.
-    pub path_id: u32,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Update {
-    pub withdrawn: Vec<Nlri>,
-    pub announced: Vec<(Attributes, Vec<Nlri>)>,
-    /// The type of the attribute whose fault turned this message's routes into withdrawals.
-    pub malformed: Option<u8>,
-    /// The router has sent its whole table for this family (RFC 4724, section 2).
-    pub end_of_rib: Option<Family>,
-}
 
 /// The prefixes of one family with their next hop.
 struct Reach {
@@ -43,9 +28,12 @@ impl Update {
         let plain = |bytes| prefixes(bytes, Family::V4, agreed).ok_or(Fault::InvalidNetworkField);
         let mut update = Self { withdrawn: plain(withdrawn)?, ..Self::default() };
         update.end_of_rib = (body.len() == 4).then_some(Family::V4);
-        let mut reaches = vec![Reach { next_hop: None, link_local: None, prefixes: plain(reader.0)? }];
+        let mut plain_reach = Reach { next_hop: None, link_local: None, prefixes: plain(reader.0)? };
+        let mut multiprotocol_reach = None;
 
-        let (mut local_pref, mut med, mut carried) = (DEFAULT_LOCAL_PREF, None, Vec::with_capacity(list.len()));
+        let mut local_pref = DEFAULT_LOCAL_PREF;
+        let mut med = None;
+        let mut carried = Vec::with_capacity(list.len());
         let mut originator = None;
         let mut seen = [false; 256];
         let mut rest = Reader(list);
@@ -64,18 +52,19 @@ impl Update {
             if repeated {
                 continue;
             }
-            match attribute.judge() {
+            match validate::check(attribute) {
                 Verdict::Carry(flags) => Attribute { flags, ..attribute }.write(&mut carried),
                 Verdict::TreatAsWithdraw => update.malformed = Some(claimed),
                 Verdict::Consume | Verdict::Discard => {}
             }
-            let (mut value, unreadable) = (Reader(attribute.value), Fault::OptionalAttributeError);
+            let mut value = Reader(attribute.value);
+            let unreadable = Fault::OptionalAttributeError;
             match claimed {
-                code::NEXT_HOP => reaches[0].next_hop = value.u32().map(|bits| Ipv4Addr::from(bits).into()),
+                code::NEXT_HOP => plain_reach.next_hop = value.u32().map(|bits| Ipv4Addr::from(bits).into()),
                 code::ORIGINATOR_ID => originator = value.u32().map(Ipv4Addr::from),
                 code::MED => med = value.u32(),
                 code::LOCAL_PREF => local_pref = value.u32().unwrap_or(local_pref),
-                code::MP_REACH => reaches.extend(mp_reach(value, agreed).ok_or(unreadable)?),
+                code::MP_REACH => multiprotocol_reach = mp_reach(value, agreed).ok_or(unreadable)?,
                 code::MP_UNREACH => update.read_mp_unreach(value, agreed).ok_or(unreadable)?,
                 _ => {}
             }
@@ -86,7 +75,8 @@ impl Update {
             return Err(Fault::MalformedAttributeList.into());
         }
         let missing = [code::ORIGIN, code::AS_PATH].into_iter().find(|code| !seen[usize::from(*code)]);
-        for reach in reaches.into_iter().filter(|reach| !reach.prefixes.is_empty()) {
+        let reaches = [Some(plain_reach), multiprotocol_reach];
+        for reach in reaches.into_iter().flatten().filter(|reach| !reach.prefixes.is_empty()) {
             update.end_of_rib = None;
             match (reach.next_hop, update.malformed.or(missing)) {
                 (Some(next_hop), None) => {
@@ -98,6 +88,8 @@ impl Update {
                         originator,
                         carried: carried[..].into(),
                     };
+                    // There is seldom a second, and a small block is quicker to allocate.
+                    update.announced.reserve_exact(1);
                     update.announced.push((attributes, reach.prefixes));
                 }
                 (_, fault) => {
@@ -107,6 +99,22 @@ impl Update {
             }
         }
         Ok(update)
+    }
+
+    pub fn prefix_count(&self) -> usize {
+        self.withdrawn.len() + self.announced.iter().map(|(_, prefixes)| prefixes.len()).sum::<usize>()
+    }
+
+    /// Whether `self` with `later` appended means the same as one after the other. Withdrawals are
+    /// applied first, so none may follow an announcement.
+    pub fn can_append(&self, later: &Self) -> bool {
+        let is_ordinary = |update: &Self| update.malformed.is_none() && update.end_of_rib.is_none();
+        is_ordinary(self) && is_ordinary(later) && (self.announced.is_empty() || later.withdrawn.is_empty())
+    }
+
+    pub fn append(&mut self, later: Self) {
+        self.withdrawn.extend(later.withdrawn);
+        self.announced.extend(later.announced);
     }
 
     fn read_mp_unreach(&mut self, mut value: Reader<'_>, agreed: &Capabilities) -> Option<()> {
@@ -136,7 +144,8 @@ fn mp_reach(mut value: Reader<'_>, agreed: &Capabilities) -> Option<Option<Reach
 }
 
 fn prefixes(bytes: &[u8], family: Family, agreed: &Capabilities) -> Option<Vec<Nlri>> {
-    let (mut reader, mut all) = (Reader(bytes), Vec::new());
+    let mut reader = Reader(bytes);
+    let mut all = Vec::new();
     while !reader.is_empty() && agreed.families[family] {
         let path_id = if agreed.receives_paths[family] { reader.u32()? } else { 0 };
         let length = reader.u8()?;

@@ -11,7 +11,7 @@ use netlink_packet_route::link::{
     LinkInfo, LinkMessage,
 };
 
-use super::netlink::Netlink;
+use super::client::Netlink;
 use crate::net::kernel::interface::usable;
 
 /// Interfaces, and addresses, that are read. A host with more has them from containers.

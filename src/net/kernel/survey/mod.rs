@@ -2,29 +2,29 @@
 //!
 //! Everything here blocks, so it belongs on a thread of its own.
 
+mod client;
 mod exits;
 mod interfaces;
-mod netlink;
 mod policy;
 mod tunnels;
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::ops::ControlFlow;
 
+use client::Netlink;
 use exits::{Exit, Exits};
 use interfaces::{Interface, Kind};
 use ipnet::IpNet;
-use netlink::Netlink;
 use netlink_packet_route::route::{RouteHeader, RouteType};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
+use super::netlink::blank_route;
 use super::route::Route;
-use super::routes;
 use crate::base::units::{Family, PerFamily};
 use crate::config::{Config, Probing};
-use crate::engine::steer::site_routing::SiteRouting;
-use crate::engine::steer::verify::forwarding::Forwarding;
+use crate::engine::routes::site::SiteRouting;
+use crate::engine::verify::Forwarding;
 
 const BIRD: u8 = 12;
 /// The protocol numbers that routers give their BGP routes: BIRD's, and that of FRR and OpenBGPD.
@@ -81,7 +81,7 @@ impl Surveyor {
     fn has_routers_route(&mut self, family: Family) -> io::Result<bool> {
         let mut found = false;
         for protocol in ROUTER_PROTOCOLS {
-            let mut filter = routes::blank(family);
+            let mut filter = blank_route(family);
             filter.header.table = RouteHeader::RT_TABLE_MAIN;
             filter.header.protocol = protocol.into();
             self.netlink.dump_routes(filter, |_| {
@@ -116,6 +116,7 @@ impl Surveyor {
         for address in [prefix.network(), prefix.broadcast()].into_iter().filter(|_| self.is_local) {
             let found = match self.netlink.look_up(address, None) {
                 Ok(Some(route)) if route.prefix.prefix_len() > prefix.prefix_len() => continue,
+                Ok(None) if address.is_ipv6() && can_connect(address) => Forwarding::Unknown,
                 Ok(route) => self.interpret(route.as_ref(), Family::of(address)),
                 Err(_) => return Forwarding::Unknown,
             };
@@ -140,4 +141,15 @@ impl Surveyor {
             Exit::Elsewhere(_) => Forwarding::Unknown,
         }
     }
+}
+
+/// Whether the kernel has a way to `address`. Nothing is sent.
+///
+/// IPv6 routes that share a next-hop object, as FRR's do, share one cached entry. When the route that
+/// filled it is deleted, netlink says "unreachable" of the others, though they carry traffic.
+fn can_connect(address: IpAddr) -> bool {
+    const DISCARD_PORT: u16 = 9;
+    let connected =
+        UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).and_then(|socket| socket.connect((address, DISCARD_PORT)));
+    !connected.is_err_and(|error| client::means_discarded(&error))
 }

@@ -8,13 +8,14 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
 use netlink_packet_route::rule::{self, RuleAttribute, RuleFlags, RuleMessage};
 
+use super::client::Netlink;
 use super::exits::{Exit, Exits};
-use super::netlink::Netlink;
 use super::{BIRD, ROUTER_PROTOCOLS};
 use crate::base::units::Family;
 use crate::config::Config;
-use crate::engine::steer::site_routing::{MAIN_TABLE, Route, Rule, RuleAction, SiteRouting, Table, Target};
-use crate::net::kernel::{address_family, route, routes};
+use crate::engine::routes::site::{MAIN_TABLE, Route, Rule, RuleAction, SiteRouting, Table, Target};
+use crate::net::kernel::netlink::{address_family, blank_route};
+use crate::net::kernel::route;
 
 /// Of one family. Past either limit we cannot tell what an override would bypass, and announce none.
 const MAX_RULES: usize = 10_000;
@@ -108,7 +109,7 @@ fn read_table(
     room: &mut usize,
     into: &mut Table,
 ) -> io::Result<bool> {
-    let mut filter = routes::blank(family);
+    let mut filter = blank_route(family);
     filter.attributes.push(RouteAttribute::Table(number));
     let mut is_whole = true;
     netlink.dump_routes(filter, |route| {

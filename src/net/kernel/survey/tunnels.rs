@@ -10,12 +10,12 @@ use netlink_packet_generic::ctrl::{GenlCtrl, GenlCtrlCmd};
 use netlink_packet_wireguard::{WireguardAttribute, WireguardCmd, WireguardMessage, WireguardPeerAttribute};
 use rtnetlink::sys::protocols::NETLINK_GENERIC;
 
+use super::client::Netlink;
 use super::exits::Exits;
 use super::interfaces::{Interface, Kind};
-use super::netlink::Netlink;
 use crate::base::units::{LinkId, LinkSet};
 use crate::config::Config;
-use crate::engine::steer::site_routing::{SiteRouting, Tunnel};
+use crate::engine::routes::site::{SiteRouting, Tunnel};
 
 /// Far ends in all, and of one WireGuard link. Every assessment looks at each.
 const LIMIT: usize = 1_024;

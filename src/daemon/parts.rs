@@ -1,0 +1,197 @@
+//! The daemon's parts, and how they are started and stopped.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tracing::{debug, info};
+
+use super::classes::Classes;
+use super::flows::FlowService;
+use super::links::Links;
+use super::load_sampler::LoadSampler;
+use super::logging::Log;
+use super::orders::Orders;
+use super::peers::Peers;
+use super::prices::Prices;
+use super::probe_routing::ProbeRoutingTask;
+use super::recorder::Recorder;
+use super::routers::{Reports, Routers};
+use super::status_job::StatusJob;
+use super::store::{Receipt, State, Store};
+use super::survey::Survey;
+use crate::api::socket::{Answer, Call, ControlSocket};
+use crate::api::status::LongestTurn;
+use crate::base::clock::{Clock, thread_cpu_time};
+use crate::base::units::{Millis, Time};
+use crate::config::Config;
+use crate::engine::{Action, Engine, Event};
+use crate::net::bgp::connection::Report;
+use crate::net::flows::socket as flow_socket;
+use crate::net::kernel::instance::{self, Instance};
+use crate::net::kernel::{LinkStatus, cleanup};
+use crate::net::probe::Prober;
+use crate::telemetry::Monitor;
+
+/// A turn of the loop that takes longer delays probes noticeably.
+const SLOW_TURN: Duration = Duration::from_millis(10);
+
+/// A file that has been read again, and who waits to hear of it, unless it was SIGHUP.
+pub type Reload = (anyhow::Result<Config>, Option<Answer>);
+
+/// What the loop waits on.
+pub struct Inboxes {
+    pub reports: Reports,
+    /// From the threads that work for the engine.
+    pub events: mpsc::Receiver<Event>,
+    pub link_statuses: mpsc::Receiver<Vec<LinkStatus>>,
+    pub reloads: mpsc::Receiver<Reload>,
+    pub calls: mpsc::Receiver<Call>,
+    pub web_calls: mpsc::Receiver<Call>,
+}
+
+pub struct Daemon {
+    pub engine: Engine,
+    pub clock: Clock,
+    pub prober: Prober,
+    pub probe_routing: ProbeRoutingTask,
+    pub links: Links,
+    pub routers: Routers,
+    pub survey: Survey,
+    pub classes: Classes,
+    pub flows: Option<FlowService>,
+    pub load_sampler: LoadSampler,
+    pub peers: Peers,
+    pub prices: Prices,
+    pub orders: Orders,
+    pub recorder: Recorder,
+    pub monitor: Monitor,
+    pub log: Log,
+    /// No more than there are clients.
+    pub status_jobs: VecDeque<StatusJob>,
+    pub events: mpsc::Sender<Event>,
+    pub reloads: mpsc::Sender<Reload>,
+    pub file: PathBuf,
+    pub saved_at: Time,
+    pub turned_at: Time,
+    pub longest_turn: LongestTurn,
+    store: Store,
+    socket: ControlSocket,
+    instance: Instance,
+}
+
+impl Daemon {
+    /// What can fail comes first, and the kernel is changed last.
+    pub async fn start(config: Arc<Config>, file: PathBuf, log: Log) -> anyhow::Result<(Self, Inboxes)> {
+        let clock = Clock::start();
+        let mut prober = Prober::open(Arc::clone(&config), clock)?;
+        let instance = instance::claim(&config)?;
+        let flow_socket = config.flows.as_ref().map(|flows| flow_socket::bind(flows.listen)).transpose()?;
+        let (socket, calls) = ControlSocket::listen(&config.control_socket)?;
+        let (monitor, web_calls) = Monitor::start(&config, clock.now())?;
+        let peers = Peers::start(&config, clock)?;
+        cleanup::sweep(config.kernel.protocol).await?;
+        let (probe_routing, first_statuses, link_statuses) = ProbeRoutingTask::start(&config, &mut prober).await?;
+
+        let now = clock.now();
+        let (store, state) = Store::open(&config.state_dir);
+        let (routers, reports) = Routers::connect(&config, clock);
+        let (event_sender, events) = mpsc::channel(1);
+        let (reload_sender, reloads) = mpsc::channel(1);
+        let mut engine = Engine::new(Arc::clone(&config), now, rand::make_rng());
+        let mut orders = Orders::restore(&state, now);
+        orders.apply(now, &mut engine);
+        let flows = config.flows.as_ref().zip(flow_socket);
+        let mut daemon = Self {
+            survey: Survey::start(now, &mut engine, event_sender.clone()),
+            links: Links::new(config.links.len()),
+            classes: Classes::default(),
+            flows: flows.map(|(settings, socket)| FlowService::new(settings, socket, now)),
+            load_sampler: LoadSampler::new(state.meters, now),
+            prices: Prices::start(&config, clock),
+            recorder: Recorder::start(now, &config),
+            status_jobs: VecDeque::new(),
+            events: event_sender,
+            reloads: reload_sender,
+            saved_at: now,
+            turned_at: now,
+            longest_turn: LongestTurn::default(),
+            engine,
+            clock,
+            prober,
+            probe_routing,
+            routers,
+            peers,
+            orders,
+            monitor,
+            log,
+            file,
+            store,
+            socket,
+            instance,
+        };
+        daemon.on_link_status(first_statuses);
+        Ok((daemon, Inboxes { reports, events, link_statuses, reloads, calls, web_calls }))
+    }
+
+    /// The overrides go first, and the lock last.
+    pub async fn stop(mut self, inboxes: Inboxes) -> anyhow::Result<()> {
+        let now = self.clock.now();
+        if !self.load_sampler.meters.is_empty() {
+            self.save(now, None);
+        }
+        let overrides = self.engine.view().override_count();
+        for action in self.engine.stop(now) {
+            if let Action::ChangeRoute(router, change) = action {
+                self.routers.change_route(router, change);
+            }
+        }
+        drop(self.classes);
+        self.routers.shut_down(inboxes.reports).await;
+        self.peers.sessions.close().await;
+        self.prices.sessions.close().await;
+        // Each of these waits for its thread to finish writing.
+        drop((self.recorder, self.store, self.monitor));
+        drop((self.prober, self.socket, inboxes.link_statuses));
+        self.probe_routing.stopped().await?;
+        info!(overrides, "stopped: withdrew {overrides} overrides and removed the probe rules");
+        drop(self.instance);
+        Ok(())
+    }
+
+    /// Does one piece of the loop's work, and notes how long it kept the loop from all else.
+    pub fn timed<T>(&mut self, what: &str, work: impl FnOnce(&mut Self) -> T) -> T {
+        let began = self.clock.now();
+        let cpu_before = thread_cpu_time();
+        let outcome = work(self);
+        self.log.write_engine_lines(self.engine.view());
+        let took = self.clock.now() - began;
+        let cpu = thread_cpu_time().saturating_sub(cpu_before);
+        self.longest_turn.note(took, cpu);
+        if took > SLOW_TURN {
+            debug!("the loop spent {} on {what}, {} of it computing", Millis::from(took), Millis::from(cpu));
+        }
+        outcome
+    }
+
+    pub fn handle(&mut self, event: Event) {
+        self.engine.handle(self.clock.now(), event);
+    }
+
+    pub fn on_report(&mut self, report: Report) {
+        let event = self.routers.on_report(report, self.engine.view());
+        self.handle(event);
+    }
+
+    pub fn on_link_status(&mut self, statuses: Vec<LinkStatus>) {
+        self.links.update(self.clock.now(), statuses, &mut self.engine, &mut self.prober);
+    }
+
+    /// Saves the orders and the meters, off the loop.
+    pub fn save(&mut self, now: Time, receipt: Option<Receipt>) {
+        self.saved_at = now;
+        self.store.save(State { meters: self.load_sampler.meters.clone(), ..self.orders.state(now) }, receipt);
+    }
+}

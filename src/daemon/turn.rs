@@ -1,0 +1,127 @@
+//! One turn of the loop: replies in, the engine's work, and its actions out.
+
+use std::time::Duration;
+
+use super::journal;
+use super::parts::Daemon;
+use crate::base::units::Time;
+use crate::engine::{Action, Event, ProbeEvent};
+
+/// The loop rests this long between turns, or less when that would gather over `CLUMP` probes.
+/// Waking is most of what a quiet daemon costs, so no reply wakes it: each carries the kernel's time,
+/// and is read by its probe's timeout at the latest.
+const REST: Duration = Duration::from_millis(25);
+const CLUMP: u32 = 96;
+/// So that a rest that is computed from a very short gap can grow again.
+const SHORTEST_REST: Duration = Duration::from_micros(500);
+/// While a failover may be under way, or the kernel's stamps fail, it turns this often.
+const HURRIED_REST: Duration = Duration::from_millis(1);
+/// Probes sent before everything else gets a look in.
+const PROBE_BATCH: u32 = 256;
+/// How often the billing meters are saved.
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// When the loop must turn again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    AtOnce,
+    By(Time),
+}
+
+/// Does a bounded amount of what is due.
+pub fn run(daemon: &mut Daemon) -> Pace {
+    // The time is read first, so that no reply that beat its timeout is still unread.
+    let now = daemon.clock.now();
+    daemon.prober.receive(|time, event| daemon.engine.handle(time, Event::Probe(event)));
+    let services_due = step_services(daemon, now);
+    daemon.engine.advance(now);
+    daemon.log.write_engine_lines(daemon.engine.view());
+    let probes_sent = carry_out_actions(daemon);
+
+    let view = daemon.engine.view();
+    let writers_due = daemon.classes.flush(now);
+    daemon.recorder.flush(now);
+    let monitor_has_work = daemon.monitor.watch(now, view, daemon.longest_turn);
+    if let Some(unfinished) = daemon.status_jobs.pop_front().and_then(|job| job.proceed(view, now)) {
+        daemon.status_jobs.push_front(unfinished);
+    }
+    let is_hurried = view.is_hurried(now) || daemon.prober.needs_polling(now);
+
+    let due = daemon.engine.deadline().into_iter().chain(writers_due).fold(services_due, Time::min);
+    if due <= now || monitor_has_work || !daemon.status_jobs.is_empty() {
+        return Pace::AtOnce;
+    }
+    let gap = now - daemon.turned_at;
+    daemon.turned_at = now;
+    if is_hurried {
+        return Pace::By(now + HURRIED_REST);
+    }
+    let rest = REST.min(gap * CLUMP / probes_sent.max(1) + SHORTEST_REST);
+    Pace::By(due.max(now + rest))
+}
+
+/// Gives each service that feeds the engine its turn, and tells when the next is due.
+fn step_services(daemon: &mut Daemon, now: Time) -> Time {
+    if daemon.orders.expire(now) {
+        daemon.orders.apply(now, &mut daemon.engine);
+        daemon.save(now, None);
+    }
+    if now >= daemon.saved_at + SAVE_INTERVAL && !daemon.load_sampler.meters.is_empty() {
+        daemon.save(now, None);
+    }
+    let Daemon { engine, flows, prober, .. } = daemon;
+    let flows_due = flows.as_mut().map(|flows| flows.step(now, engine, prober));
+    let load_due = daemon.load_sampler.step(now, engine, flows.as_ref().map(|flows| &flows.traffic));
+    let peers_due = daemon.peers.step(now, engine);
+    let prices_due = daemon.prices.step(now, engine.view());
+    [flows_due, peers_due, prices_due, daemon.orders.next_expiry()].into_iter().flatten().fold(load_due, Time::min)
+}
+
+/// Tells how many probes were sent.
+fn carry_out_actions(daemon: &mut Daemon) -> u32 {
+    let mut probes_sent = 0;
+    while probes_sent < PROBE_BATCH
+        && let Some(action) = daemon.engine.next_action(daemon.clock.now())
+    {
+        probes_sent += u32::from(matches!(action, Action::SendProbe(..)));
+        carry_out(daemon, action);
+    }
+    probes_sent
+}
+
+fn carry_out(daemon: &mut Daemon, action: Action) {
+    let view = daemon.engine.view();
+    match action {
+        Action::SendProbe(probe, options) => {
+            if let Err(error) = daemon.prober.send(&probe, &options) {
+                daemon.links.on_send_error(daemon.clock.now(), view.config(), &probe, &error);
+                daemon.handle(Event::Probe(ProbeEvent::SendFailed(probe.id)));
+            }
+        }
+        // Ordinary traffic that cannot be sent is lost too, so an error counts as silence.
+        Action::SendCheck(check, dscp) => _ = daemon.prober.send_check(&check, dscp),
+        Action::PermitProbe => {
+            if let Some(flows) = &mut daemon.flows {
+                flows.on_permit();
+            }
+        }
+        Action::ChangeRoute(router, change) => {
+            if daemon.log.follows(change.prefix) {
+                journal::route_changed(view.config(), router, &change);
+            }
+            daemon.routers.change_route(router, change);
+        }
+        Action::DropRouter(router) => daemon.routers.drop_session(router),
+        Action::MarkClasses(routes) => daemon.classes.set(view.config(), routes),
+        Action::AskKernel(prefixes) => daemon.survey.ask(view, prefixes),
+        Action::Balance(job) => {
+            let events = daemon.events.clone();
+            tokio::task::spawn_blocking(move || events.blocking_send(Event::Balanced(Box::new(job.solve()))).is_ok());
+        }
+        Action::Record(sample) => daemon.recorder.add(&sample, view),
+        Action::Report(notice) => {
+            journal::report(view, &notice);
+            daemon.monitor.on_notice(view, &notice);
+        }
+    }
+}

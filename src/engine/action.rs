@@ -1,0 +1,55 @@
+//! Everything that the engine asks of its driver.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::balancing::BalanceJob;
+use super::control::{Move, Probe, Sample};
+use super::peers::Stream;
+use super::steering::{ClassRoute, Obstacle, RouteChange};
+use super::verify::{CheckProbe, Failure};
+use crate::base::units::{DestinationId, LinkId, RouterId};
+use crate::config::{Class, Dscp, Peer};
+
+#[derive(Debug)]
+pub enum Action {
+    /// Send it at once: its RTT counts from the time given to [`Engine::next_action`](super::Engine::next_action).
+    SendProbe(Probe, ProbeOptions),
+    SendCheck(CheckProbe, Dscp),
+    /// The probe of a [`ProbePermitWanted`](super::Event::ProbePermitWanted) may be sent.
+    PermitProbe,
+
+    ChangeRoute(RouterId, RouteChange),
+    /// The router has sent more paths than allowed: end its session.
+    DropRouter(RouterId),
+    /// All the marks of classes. This comes once a second, and the marks are to lapse when it does not.
+    MarkClasses(Vec<ClassRoute>),
+    /// Ask where ordinary traffic to each goes. No further question comes until these are answered.
+    AskKernel(Vec<IpNet>),
+
+    /// Solve it where it holds nothing up, and hand back the result.
+    Balance(Box<BalanceJob>),
+    /// Only while the configuration asks for a recording.
+    Record(Sample),
+    Report(Notice),
+}
+
+/// What sets a destination's probes apart from the usual.
+#[derive(Clone, Debug, Default)]
+pub struct ProbeOptions {
+    pub class: Option<Arc<Class>>,
+    pub peer: Option<(Arc<Peer>, Stream)>,
+}
+
+/// What the operator should hear of.
+#[derive(Debug, PartialEq)]
+pub enum Notice {
+    /// A decision, and the cap that keeps it from taking effect, if any.
+    Moved(Box<Move>, Option<Obstacle>),
+    /// A destination met an obstacle, or is rid of it.
+    Obstructed(DestinationId, Option<Obstacle>),
+    /// A move to `link` failed its check, and the link is held down for the destination.
+    Undone { destination: DestinationId, link: LinkId, failure: Failure, hold: Duration },
+}

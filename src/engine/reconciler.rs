@@ -1,0 +1,249 @@
+//! Keeps each destination's override in line with the routers' paths and the controller's choice.
+//!
+//! ```text
+//!  paths change ──▶ reassess ──▶ offer ──▶ controller ──▶ move ──▶ reconcile ──▶ route changes
+//!                      └────────────────────────────────────────────────▲
+//! ```
+
+use std::collections::{BTreeSet, VecDeque};
+
+use ipnet::IpNet;
+use tracing::debug;
+
+use super::action::{Action, Notice};
+use super::rules::{self, Precondition};
+use super::state::State;
+use super::steering::{Assessor, Obstacle, Override, route_changes};
+use super::verify::Failure;
+use super::view::{DestinationView, View};
+use crate::base::units::{DestinationId, Family, LinkId, RouterId, Time};
+
+#[derive(Debug, Default)]
+pub struct Reconciler {
+    /// The destinations whose paths may have changed since they were assessed.
+    stale: BTreeSet<DestinationId>,
+    /// The routers that are to get all the overrides of a family.
+    resends: BTreeSet<(RouterId, Family)>,
+    pub marks_changed: bool,
+    pub actions: VecDeque<Action>,
+}
+
+fn view(state: &State, id: DestinationId) -> DestinationView<'_> {
+    View(state).destination(id)
+}
+
+impl Reconciler {
+    pub fn mark_stale(&mut self, ids: impl IntoIterator<Item = DestinationId>) {
+        self.stale.extend(ids);
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.stale.is_empty() || !self.resends.is_empty()
+    }
+
+    pub fn request_resend(&mut self, router: RouterId, family: Family) {
+        self.resends.insert((router, family));
+    }
+
+    /// Assesses up to `limit` stale destinations, and gives as many their turn under the caps.
+    pub fn advance(&mut self, now: Time, state: &mut State, limit: usize) {
+        if let Some((router, family)) = self.resends.pop_first() {
+            self.resend(router, family, state);
+        }
+        for _ in 0..limit {
+            let Some(&id) = self.stale.first() else { break };
+            self.reconcile(now, id, state);
+            self.apply_moves(now, state);
+        }
+        for _ in 0..limit {
+            let Some(id) = state.overrides.next_in_line(now) else { break };
+            self.reconcile(now, id, state);
+        }
+        self.apply_moves(now, state);
+    }
+
+    /// Acts on what the controller has decided.
+    pub fn apply_moves(&mut self, now: Time, state: &mut State) {
+        loop {
+            while let Some(moved) = state.controller.next_move() {
+                let id = moved.destination;
+                let moved = Box::new(rules::with_cause(view(state, id), moved));
+                if let Some(link) = rules::looped_tunnel(view(state, id), &moved) {
+                    self.hold_down(now, (id, link), Failure::TunnelLoop, state);
+                }
+                let place = self.actions.len();
+                self.reconcile(now, id, state);
+                state.destinations[id].last_move = Some(moved.clone());
+                // The decision is reported before the route changes that come of it.
+                self.actions.insert(place, Action::Report(Notice::Moved(moved, state.overrides.waiting(id))));
+            }
+            let Some(id) = state.controller.next_replanned() else { return };
+            self.reconcile(now, id, state);
+        }
+    }
+
+    /// Brings a destination's override, or a class's mark, up to date. The controller may then have
+    /// moves for [`Self::apply_moves`].
+    pub fn reconcile(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        let whole = state.destinations.whole_of(id);
+        // Nothing is ever announced on paths that may be gone (safety rule 2).
+        let was_stale = self.stale.remove(&whole);
+        if was_stale {
+            self.reassess(now, whole, state);
+        }
+        if id != whole && !was_stale {
+            return self.reconcile_class(now, id, state);
+        }
+        self.reconcile_override(now, whole, state);
+        for class in state.destinations[whole].classes.clone() {
+            self.reconcile_class(now, class, state);
+        }
+    }
+
+    fn reassess(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        let assessor = Assessor { config: &state.config, routers: &state.routers, site: &state.site };
+        let entry = &mut state.destinations[id];
+        let forwarding = &mut state.verifier.forwarding;
+        let mut assessment = assessor.assess(entry.prefix, forwarding.contradiction(id));
+        if assessment.by_attributes != entry.assessment.by_attributes {
+            forwarding.on_new_bgp_best(now, id);
+            assessment = assessor.assess(entry.prefix, forwarding.contradiction(id));
+        }
+        if assessment == entry.assessment {
+            return;
+        }
+        debug!(destination = id.0, "its paths have changed: {}", assessment.describe(&state.config));
+        // A session's own log line says once, for all destinations, that it is down.
+        let own = |obstacle: Option<Obstacle>| obstacle.filter(|obstacle| !obstacle.is_sessions());
+        let obstacle = assessment.obstacle;
+        if own(entry.assessment.obstacle) != own(obstacle) && own(obstacle) == obstacle {
+            self.actions.push_back(Action::Report(Notice::Obstructed(id, obstacle)));
+        }
+        entry.assessment = assessment;
+        renew_offer(now, id, state);
+    }
+
+    fn reconcile_override(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        let destination = view(state, id);
+        let prefix = destination.prefix();
+        let before = destination.override_in_force().cloned();
+        let safe = rules::safe_part(destination);
+        let wanted = rules::wanted_override(destination, safe.as_ref());
+        let link = |entry: &Option<Override>| entry.as_ref().map(|entry| entry.link);
+        // An override that has just been revoked leaves no old path to check first.
+        let is_move = wanted.is_some() && link(&wanted) != link(&before) && link(&safe) == link(&before);
+        let is_settled = safe == wanted || is_move && !prepare_move(now, id, state);
+
+        state.overrides.revoke(prefix, safe);
+        let cap = if is_settled { None } else { state.overrides.change(now, prefix, wanted).err() };
+        state.overrides.line_up(id, cap);
+        self.publish(prefix, before.as_ref(), state);
+        note_steering(now, id, link(&before), state);
+
+        let destination = view(state, id);
+        // What the controller does not book stays part of a link's background.
+        let loaded = destination.measured().wanted().map(|wanted| destination.forwarding_link().unwrap_or(wanted));
+        state.destinations[id].load.set(now, loaded);
+    }
+
+    fn reconcile_class(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        let class = view(state, id);
+        let before = class.steered_to();
+        let safe = before.filter(|link| rules::may_mark(class, *link));
+        let outcome = rules::wanted_mark(class);
+        let mut wanted = outcome.unwrap_or(None);
+        if wanted.is_some() && wanted != before && !prepare_move(now, id, state) {
+            wanted = safe;
+        }
+        let cap = state.overrides.change_mark(now, id, wanted).err();
+        state.overrides.set_waiting(id, cap.or(outcome.err()));
+        self.marks_changed |= note_steering(now, id, before, state);
+    }
+
+    /// Withdraws the override or mark at once, whatever the caps say, and holds its link down.
+    pub fn undo(&mut self, now: Time, path: (DestinationId, LinkId), failure: Failure, state: &mut State) {
+        self.hold_down(now, path, failure, state);
+        self.reconcile(now, path.0, state);
+        self.apply_moves(now, state);
+    }
+
+    fn hold_down(&mut self, now: Time, (id, link): (DestinationId, LinkId), failure: Failure, state: &mut State) {
+        let had_fallback = rules::has_fallback(view(state, id), link);
+        let hold = state.verifier.hold_down(now, (id, link), failure, had_fallback);
+        self.actions.push_back(Action::Report(Notice::Undone { destination: id, link, failure, hold }));
+        renew_offer(now, id, state);
+    }
+
+    /// Every router gets every override, also those that would have it by reflection.
+    fn publish(&mut self, prefix: IpNet, before: Option<&Override>, state: &State) {
+        let after = state.overrides.get(prefix);
+        if after == before {
+            return;
+        }
+        let family = Family::of_prefix(prefix);
+        for (id, router) in state.routers.ready(family) {
+            let changes = route_changes(prefix, before, after, router.agreed.sends_paths[family]);
+            self.actions.extend(changes.map(|change| Action::ChangeRoute(id, change)));
+        }
+    }
+
+    fn resend(&mut self, id: RouterId, family: Family, state: &State) {
+        let router = &state.routers[id];
+        if !router.is_ready(family) {
+            return;
+        }
+        for (prefix, entry) in state.overrides.iter().filter(|(prefix, _)| Family::of_prefix(*prefix) == family) {
+            let changes = route_changes(prefix, None, Some(entry), router.agreed.sends_paths[family]);
+            self.actions.extend(changes.map(|change| Action::ChangeRoute(id, change)));
+        }
+    }
+
+    pub fn withdraw(&mut self, now: Time, prefix: IpNet, state: &mut State) {
+        let before = state.overrides.get(prefix).cloned();
+        state.overrides.revoke(prefix, None);
+        self.publish(prefix, before.as_ref(), state);
+        if let Some(id) = state.destinations.find(prefix) {
+            note_steering(now, id, before.map(|entry| entry.link), state);
+        }
+    }
+
+    /// A destination or a class is gone.
+    pub fn forget(&mut self, id: DestinationId, state: &mut State) {
+        self.stale.remove(&id);
+        self.marks_changed |= state.overrides.mark(id).is_some();
+        state.overrides.forget(id);
+        state.verifier.forget(id);
+    }
+}
+
+/// Tells the controller what a destination and its classes may choose among.
+pub fn renew_offer(now: Time, id: DestinationId, state: &mut State) {
+    let whole = state.destinations.whole_of(id);
+    for part in state.destinations[whole].with_classes(whole) {
+        let offer = rules::offer(View(state).destination(part));
+        state.controller.set_offer(now, part, offer);
+    }
+}
+
+/// Whether a move to another link may go ahead. If not, this starts what it must wait for.
+fn prepare_move(now: Time, id: DestinationId, state: &mut State) -> bool {
+    let Some(precondition) = rules::precondition(view(state, id), now) else { return true };
+    match precondition {
+        Precondition::KernelsAnswer => debug!(destination = id.0, "the move waits until the kernel shows a link"),
+        Precondition::Baseline => {
+            debug!(destination = id.0, "the move waits for a check on the old path");
+            state.verifier.reachability.take_baseline(now, id);
+        }
+    }
+    false
+}
+
+/// Starts the checks if the destination is no longer steered to `before`, and tells whether that is so.
+fn note_steering(now: Time, id: DestinationId, before: Option<LinkId>, state: &mut State) -> bool {
+    let after = view(state, id).steered_to();
+    if after != before {
+        state.destinations[id].steered_at = now;
+        state.verifier.on_move(now, id, after.is_some());
+    }
+    after != before
+}

@@ -1,0 +1,38 @@
+//! The engine's parts. Each owns its state, and none knows of the others.
+
+use std::sync::Arc;
+
+use super::control::{Controller, Random};
+use super::destinations::Destinations;
+use super::routes::Routers;
+use super::routes::site::SiteRouting;
+use super::steering::Overrides;
+use super::verify::Verifier;
+use crate::base::units::Time;
+use crate::config::Config;
+
+#[derive(Debug)]
+pub struct State {
+    pub config: Arc<Config>,
+    pub destinations: Destinations,
+    /// Measures, and chooses each destination's link.
+    pub controller: Controller,
+    pub routers: Routers,
+    pub site: SiteRouting,
+    pub overrides: Overrides,
+    pub verifier: Verifier,
+}
+
+impl State {
+    pub fn new(config: Arc<Config>, now: Time, random: Random) -> Self {
+        Self {
+            destinations: Destinations::default(),
+            controller: Controller::new(config.probe.max_rate, random),
+            routers: Routers::new(config.bgp.routers.len()),
+            site: SiteRouting::default(),
+            overrides: Overrides::new(&config.bgp),
+            verifier: Verifier::new(now),
+            config,
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! What the routers' paths and the site's own routing allow for one destination: safety rules 2 to 5,
+//! 12 and 13.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::obstacle::Obstacle;
+use super::preference;
+use super::unusable::Unusable;
+use crate::base::units::{Family, LinkId, RouterId};
+use crate::config::{Attribute, Config};
+use crate::engine::control::Offer;
+use crate::engine::routes::decision::{best_paths, link_of, rank};
+use crate::engine::routes::site::SiteRouting;
+use crate::engine::routes::{Attributes, Preference, Route, Routers};
+use crate::engine::verify::Forwarding;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Assessment {
+    /// The link that BGP uses by itself, where the kernel or the attributes tell.
+    pub bgp_best: Option<LinkId>,
+    /// The link that the attributes alone point to.
+    pub by_attributes: Option<LinkId>,
+    /// The link that BGP would fall back on.
+    pub bgp_backup: Option<LinkId>,
+    /// The links that traffic can be steered to, each with the path that an override would repeat.
+    choices: Vec<(LinkId, Arc<Attributes>)>,
+    /// The links that have a path, but none that may be used.
+    unusable: Vec<(LinkId, Unusable)>,
+    /// The highest LOCAL_PREF and lowest MED among the paths that an override competes with.
+    to_beat: Option<(u32, u32)>,
+    /// What rules out every link, or some.
+    pub obstacle: Option<Obstacle>,
+}
+
+/// All that a destination is assessed on.
+#[derive(Clone, Copy)]
+pub struct Assessor<'a> {
+    pub config: &'a Config,
+    pub routers: &'a Routers,
+    pub site: &'a SiteRouting,
+}
+
+/// A prefix that has routes, with its paths.
+type Cover = (IpNet, Vec<Route>);
+
+impl Assessor<'_> {
+    /// `kernel` is the kernel's own choice, where that is not what BGP's attributes say.
+    pub fn assess(self, prefix: IpNet, kernel: Option<Forwarding>) -> Assessment {
+        let assessment = self.assess_paths(prefix, kernel);
+        let family = Family::of_prefix(prefix);
+        if self.routers.ready(family).next().is_some() {
+            return assessment;
+        }
+        // With no router to steer through, name the obstacle of one that has a session.
+        let mut obstacles = self.routers.iter().filter_map(|(_, router)| Obstacle::of_router(router.readiness(family)));
+        assessment
+            .obstructed(obstacles.find(|obstacle| *obstacle != Obstacle::NoSession).unwrap_or(Obstacle::NoSession))
+    }
+
+    fn assess_paths(self, prefix: IpNet, kernel: Option<Forwarding>) -> Assessment {
+        let covering = self.covering(prefix);
+        let Some((longest, routes)) = covering.first() else {
+            return Assessment { obstacle: Some(Obstacle::NoRoute), ..Assessment::default() };
+        };
+        let paths = routes.iter().map(|route| &*route.attributes);
+        let best = best_paths(paths.clone());
+        let by_attributes = self.sole_link(&best);
+        let bgp_best = match kernel {
+            Some(Forwarding::Links(links)) => links.sole(),
+            Some(Forwarding::Elsewhere(_)) => None,
+            _ => by_attributes,
+        };
+        let mut assessment = Assessment { bgp_best, by_attributes, ..Assessment::default() };
+        assessment.obstacle = self.obstacle(prefix, &covering[0], &best, kernel);
+        if assessment.obstacle.is_some() {
+            return assessment;
+        }
+
+        let lowest_med = best.iter().map(|path| path.med.unwrap_or(0)).min().unwrap_or(0);
+        assessment.to_beat = (*longest == prefix).then_some((highest_local_pref(routes), lowest_med));
+        if bgp_best.is_some() && bgp_best == by_attributes {
+            assessment.bgp_backup = self.sole_link(&best_paths(paths.filter(|path| self.link(path) != bgp_best)));
+        }
+        let reach = if self.config.bgp.more_specifics { covering.len() } else { 1 };
+        for link in LinkId::all(self.config.links.len()) {
+            self.consider(prefix, link, &covering[..reach], best[0], &mut assessment);
+        }
+        if let ([], Some((_, mark))) = (&assessment.choices[..], assessment.unusable.first()) {
+            assessment.obstacle = Some(Obstacle::Unusable(*mark));
+        }
+        assessment
+    }
+
+    /// `prefix` and the prefixes that contain it, where they have routes, longest first.
+    fn covering(self, prefix: IpNet) -> Vec<Cover> {
+        let mut covering = self.routers.rib.covering(prefix);
+        if self.routers.iter().len() > 1 {
+            for (_, routes) in &mut covering {
+                routes.retain(|route| !self.is_copy(route, Family::of_prefix(prefix)));
+            }
+            covering.retain(|(_, routes)| !routes.is_empty());
+        }
+        covering
+    }
+
+    /// Whether the router has the path from another of the listed routers, which shows us the
+    /// original. With next-hop-self the copy would pass for an exit that is no link.
+    fn is_copy(self, route: &Route, family: Family) -> bool {
+        let path = &route.attributes;
+        self.routers.iter().zip(&self.config.bgp.routers).any(|((id, view), router)| {
+            let is_origin = path.originator.is_some() && path.originator == view.identifier;
+            id != route.router
+                && view.is_ready(family)
+                && (is_origin || path.next_hop == router.address && self.link(path).is_none())
+        })
+    }
+
+    fn link(self, path: &Attributes) -> Option<LinkId> {
+        link_of(path, &self.config.links)
+    }
+
+    fn sole_link(self, paths: &[&Attributes]) -> Option<LinkId> {
+        let first = self.link(paths.first()?)?;
+        paths.iter().all(|path| self.link(path) == Some(first)).then_some(first)
+    }
+
+    /// Whether a router of the site originated the path.
+    fn is_own(self, path: &Attributes) -> bool {
+        self.config.kernel.steering.is_none() && path.as_path().next().is_none()
+    }
+
+    /// What rules out every link.
+    fn obstacle(
+        self,
+        prefix: IpNet,
+        (longest, routes): &Cover,
+        best: &[&Attributes],
+        kernel: Option<Forwarding>,
+    ) -> Option<Obstacle> {
+        let bgp = &self.config.bgp;
+        let exact = *longest == prefix;
+        let highest = highest_local_pref(routes);
+        if highest > *bgp.local_pref.end() || exact && highest == *bgp.local_pref.end() {
+            return Some(Obstacle::OperatorPolicy { local_pref: highest });
+        }
+        // A router prefers its own route whatever the attributes say, unless it is a floating one.
+        let is_originated = |route: &Route| self.is_own(&route.attributes) && route.attributes.local_pref > 0;
+        if longest.prefix_len() > 0 && routes.iter().any(is_originated) {
+            return Some(Obstacle::OwnPrefix(*longest));
+        }
+        if let Some(foreign) = best.iter().find(|path| self.link(path).is_none()) {
+            return Some(Obstacle::ForeignExit(foreign.next_hop));
+        }
+        if best.iter().any(|path| Unusable::mark_on(path, bgp) == Some(Unusable::Blackhole)) {
+            return Some(Obstacle::Unusable(Unusable::Blackhole));
+        }
+        if !exact && !bgp.more_specifics {
+            return Some(Obstacle::CoveringOnly(*longest));
+        }
+        // A route that replaces one of the same length changes the outcome of no rule.
+        let hidden = if exact { None } else { self.site.conflict_with(prefix, *longest).map(Obstacle::Site) };
+        match kernel {
+            Some(Forwarding::Elsewhere(gateway)) => hidden.or(Some(Obstacle::RoutedElsewhere(gateway))),
+            _ => hidden,
+        }
+    }
+
+    /// Enters `link` as a choice or as unusable, or names what else rules it out.
+    fn consider(self, prefix: IpNet, link: LinkId, covering: &[Cover], best: &Attributes, into: &mut Assessment) {
+        let bgp = &self.config.bgp;
+        let is_bgp_best = into.bgp_best == Some(link);
+        let full_view = |router: RouterId| self.routers[router].is_ready(Family::of_prefix(prefix));
+        let offered = covering.iter().find_map(|(_, routes)| {
+            // BGP's own choice needs no override, so any router's word for it will do.
+            let sound =
+                routes.iter().filter(|route| is_bgp_best || full_view(route.router) && !self.is_own(&route.attributes));
+            let paths = sound.map(|route| &route.attributes).filter(|path| self.link(path) == Some(link));
+            let order = |path: &&Arc<Attributes>| {
+                (Unusable::mark_on(path, bgp).is_some(), self.is_own(path), rank(path), path.med)
+            };
+            Some((paths.min_by_key(order)?, highest_local_pref(routes)))
+        });
+        let Some((path, local_pref)) = offered else { return };
+        let tunnel = self.site.tunnels_inside(prefix).find(|tunnel| tunnel.barred.contains(link) && !is_bgp_best);
+        let mark = Unusable::mark_on(path, bgp).or(tunnel.map(|tunnel| Unusable::TunnelEndpoint(tunnel.far_end)));
+        if let Some(mark) = mark {
+            into.unusable.push((link, mark));
+            return;
+        }
+        let med_loses = into.to_beat.is_some_and(|(_, med)| rank(path) != rank(best) || med <= *bgp.med.start());
+        let obstacle = if is_bgp_best {
+            None
+        } else if local_pref > *bgp.local_pref.end() {
+            Some(Obstacle::OperatorPolicy { local_pref })
+        } else if bgp.steer_by == Attribute::Med && med_loses {
+            Some(Obstacle::MedCannotWin)
+        } else {
+            (!path.fits_in_override()).then_some(Obstacle::TooLarge)
+        };
+        match obstacle {
+            None => into.choices.push((link, Arc::clone(path))),
+            Some(_) => into.obstacle = obstacle,
+        }
+    }
+}
+
+impl Assessment {
+    /// For the debug log.
+    pub fn describe(&self, config: &Config) -> String {
+        let offered: Vec<&str> = self.choices.iter().map(|(link, _)| config.link_name(*link)).collect();
+        let best = self.bgp_best.map_or("none", |link| config.link_name(link));
+        let obstacle = self.obstacle.map(|obstacle| format!("; {obstacle}")).unwrap_or_default();
+        format!("on offer are [{}], and the router's own choice is {best}{obstacle}", offered.join(", "))
+    }
+
+    pub fn unusable(&self, link: LinkId) -> Option<Unusable> {
+        self.unusable.iter().find(|(other, _)| *other == link).map(|(_, mark)| *mark)
+    }
+
+    /// Keeps what BGP does, but offers nothing.
+    pub fn obstructed(self, obstacle: Obstacle) -> Self {
+        Self { bgp_best: self.bgp_best, by_attributes: self.by_attributes, obstacle: Some(obstacle), ..Self::default() }
+    }
+
+    pub fn offer(&self) -> Offer {
+        Offer { links: self.choices.iter().map(|(link, _)| *link).collect(), bgp_best: self.bgp_best }
+    }
+
+    pub fn path(&self, link: LinkId) -> Option<&Arc<Attributes>> {
+        self.choices.iter().find(|(other, _)| *other == link).map(|(_, path)| path)
+    }
+
+    /// The value that the costs map to, moved as far as it takes to beat the router's own paths.
+    pub fn preference(&self, chosen: f64, others: &[f64], config: &Config) -> Preference {
+        let (local_pref, med) =
+            self.to_beat.map_or((0, u32::MAX), |(local_pref, med)| (local_pref + 1, med.saturating_sub(1)));
+        match config.bgp.steer_by {
+            Attribute::LocalPref => {
+                Preference::LocalPref(preference::local_pref(chosen, others, &config.bgp.local_pref).max(local_pref))
+            }
+            Attribute::Med => Preference::Med(preference::med(chosen, others, &config.bgp.med).min(med)),
+        }
+    }
+
+    /// Whether `preference` is of the configured kind and range, and beats the router's own paths.
+    pub fn is_won_by(&self, preference: Preference, config: &Config) -> bool {
+        match (preference, config.bgp.steer_by) {
+            (Preference::LocalPref(ours), Attribute::LocalPref) => {
+                config.bgp.local_pref.contains(&ours) && self.to_beat.is_none_or(|(theirs, _)| ours > theirs)
+            }
+            (Preference::Med(ours), Attribute::Med) => {
+                config.bgp.med.contains(&ours) && self.to_beat.is_none_or(|(_, theirs)| ours < theirs)
+            }
+            _ => false,
+        }
+    }
+}
+
+fn highest_local_pref(routes: &[Route]) -> u32 {
+    routes.iter().map(|route| route.attributes.local_pref).max().unwrap_or(0)
+}

@@ -1,0 +1,14 @@
+//! From the controller's choice to routes: what may be steered, and the overrides and marks in force.
+
+mod assess;
+mod marks;
+mod obstacle;
+mod overrides;
+mod preference;
+mod unusable;
+
+pub use assess::{Assessment, Assessor};
+pub use marks::{ClassRoute, MAX_HOLES, class_routes};
+pub use obstacle::Obstacle;
+pub use overrides::{Override, Overrides, RouteChange, route_changes};
+pub use unusable::Unusable;

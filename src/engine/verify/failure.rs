@@ -1,0 +1,77 @@
+//! Why a move was undone.
+
+use std::fmt;
+use std::net::IpAddr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// The kernel still forwards by another link.
+    Outranked,
+    /// The kernel forwards by something that is no link.
+    Diverted,
+    /// The kernel discards the traffic.
+    Discarded,
+    /// BMP shows that the router's import policy lowered our LOCAL_PREF to this.
+    Rewritten { local_pref: u32 },
+    /// Ordinary traffic from this address is lost. `None` is the address that the kernel picks.
+    NoAnswer { source: Option<IpAddr> },
+    /// The link is a tunnel, and died as soon as it carried the prefix.
+    TunnelLoop,
+}
+
+impl Failure {
+    pub const CODES: [&str; 3] = ["not-installed", "no-answer", "tunnel-loop"];
+
+    /// The stable word for JSON, logs and metrics.
+    pub fn code(self) -> &'static str {
+        let [not_installed, no_answer, tunnel_loop] = Self::CODES;
+        match self {
+            Self::Outranked | Self::Diverted | Self::Discarded | Self::Rewritten { .. } => not_installed,
+            Self::NoAnswer { .. } => no_answer,
+            Self::TunnelLoop => tunnel_loop,
+        }
+    }
+
+    pub fn is_not_installed(self) -> bool {
+        !matches!(self, Self::NoAnswer { .. } | Self::TunnelLoop)
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_not_installed() {
+            write!(f, "the override is not installed: ")?;
+        }
+        match self {
+            Self::Outranked => write!(
+                f,
+                "the kernel forwards by another link; look for a rule, an FRR weight or a BIRD preference that \
+                 comes first, an import policy that changes LOCAL_PREF, or a next hop that does not resolve"
+            ),
+            Self::Diverted => write!(
+                f,
+                "the kernel forwards by something that is no link; look for a rule or a route that comes first, \
+                 such as a static route with a distance below iBGP's 200"
+            ),
+            Self::Discarded => {
+                write!(f, "the kernel has no usable route; check that the link's next hop can be resolved")
+            }
+            Self::Rewritten { local_pref } => {
+                write!(f, "the router's import policy turns its LOCAL_PREF into {local_pref}")
+            }
+            Self::NoAnswer { source } => {
+                let source = source.map_or_else(|| "this host".to_owned(), |source| source.to_string());
+                write!(
+                    f,
+                    "the destination stopped answering ordinary traffic from {source}, though it answers the \
+                     link's own probes; check the router's route, NAT, rp_filter and the provider's source filter"
+                )
+            }
+            Self::TunnelLoop => write!(
+                f,
+                "the tunnel died as soon as it carried the prefix, so its far end may lie inside it; \
+                 set the link's tunnel-endpoint"
+            ),
+        }
+    }
+}

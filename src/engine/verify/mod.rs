@@ -1,0 +1,18 @@
+//! Every move is checked, and a bad one is undone (safety rule 11).
+//!
+//! `forwarding` asks the kernel where the traffic goes, `reachability` asks the destination whether
+//! it still answers, and `hold_down` keeps traffic off a path that failed either check.
+
+mod failure;
+mod forwarding;
+mod hold_down;
+mod reachability;
+mod verifier;
+
+pub use failure::Failure;
+pub use forwarding::{Expected, Finding, Forwarding, INSTALL_GRACE};
+pub use hold_down::Hold;
+#[cfg(test)]
+pub use reachability::Source;
+pub use reachability::{CheckProbe, Subject, Verdict, Via};
+pub use verifier::Verifier;

@@ -1,0 +1,141 @@
+//! Reads the main table as the paths that the engine chooses among.
+//!
+//! Each link with a carrier offers a default route, and the one that the kernel's own default route
+//! takes is preferred. Every other route is the operator's, and has a preference that no override
+//! can beat. So only traffic that follows the default route is steered.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use anyhow::ensure;
+use futures_util::TryStreamExt;
+use ipnet::IpNet;
+use netlink_packet_route::route::{RouteFlags, RouteHeader, RouteType};
+use rtnetlink::Handle;
+
+use crate::base::units::{Family, PerFamily};
+use crate::config::Link;
+use crate::engine::routes::{Attributes, KernelPreference, Nlri, Update};
+use crate::net::kernel::interface::Interface;
+use crate::net::kernel::netlink::{blank_route, explain, tolerate};
+use crate::net::kernel::route::{Hop, Route};
+
+/// Of one family. A table this large comes from a router, which should then do the steering.
+const MAX_ROUTES: usize = 100_000;
+/// The path identifier of a route that is no link's; a link's is its position.
+const NO_LINK: u32 = u32::MAX;
+
+/// By prefix and path identifier: the next hop and the preference.
+#[derive(Default)]
+pub struct Paths(BTreeMap<(IpNet, u32), (IpAddr, KernelPreference)>);
+
+pub struct Scan {
+    pub paths: Paths,
+    /// By link: where a route to it leads, if its interface has a carrier.
+    pub hops: Vec<PerFamily<Option<Hop>>>,
+    /// Our own routes that are in the table.
+    pub ours: HashMap<IpNet, Hop>,
+}
+
+impl Paths {
+    pub fn changes_since(&self, before: &Self) -> Update {
+        let nlri = |&(prefix, path_id): &(IpNet, u32)| Nlri { prefix, path_id };
+        let changed = self.0.iter().filter(|(key, path)| before.0.get(key) != Some(path));
+        let announced = changed.map(|(key, (hop, rank))| (Attributes::local(*hop, *rank as u32), vec![nlri(key)]));
+        let withdrawn = before.0.keys().filter(|key| !self.0.contains_key(key)).map(nlri);
+        Update { withdrawn: withdrawn.collect(), announced: announced.collect(), ..Update::default() }
+    }
+
+    fn offer(&mut self, family: Family, place: usize, link: &Link, preference: KernelPreference) {
+        if let Some(next_hop) = family.pick(&link.next_hops) {
+            self.0.insert((default_route(family), place as u32), (next_hop, preference));
+        }
+    }
+
+    fn add_operators(&mut self, route: &Route) {
+        let none = default_route(Family::of_prefix(route.prefix)).addr();
+        let next_hop = route.hops.iter().find_map(|hop| hop.gateway).unwrap_or(none);
+        self.0.insert((route.prefix, NO_LINK), (next_hop, KernelPreference::Operators));
+    }
+}
+
+pub async fn read(netlink: &Handle, links: &[Link], protocol: u8) -> anyhow::Result<Scan> {
+    let mut interfaces = Vec::new();
+    for link in links {
+        let found = if link.is_vacant() { Ok(None) } else { Interface::find(netlink, &link.interface).await };
+        interfaces.push(found.map_err(|error| explain("read interfaces", &error))?);
+    }
+    let hops = links.iter().zip(&interfaces).map(|(link, interface)| {
+        let index = interface.as_ref().filter(|interface| interface.carrier).map(|interface| interface.index.get());
+        PerFamily::from_fn(|family| Some(Hop { interface: index?, gateway: family.pick(&link.gateways) }))
+    });
+    let mut scan = Scan { paths: Paths::default(), hops: hops.collect(), ours: HashMap::new() };
+    for family in Family::BOTH {
+        let mut default: Option<Route> = None;
+        for route in main_table(netlink, family).await? {
+            if route.protocol == protocol {
+                scan.ours.extend(route.hops.first().map(|hop| (route.prefix, *hop)));
+            } else if route.prefix.prefix_len() > 0 {
+                scan.paths.add_operators(&route);
+            } else if default.as_ref().is_none_or(|best| route.metric < best.metric) {
+                default = Some(route);
+            }
+        }
+        for (place, link) in links.iter().enumerate().filter(|(place, _)| scan.hops[*place][family].is_some()) {
+            scan.paths.offer(family, place, link, KernelPreference::OnOffer);
+        }
+        let Some(default) = default else { continue };
+        match links_of(&default, links, &interfaces) {
+            Some(places) => {
+                for place in places {
+                    scan.paths.offer(family, place, &links[place], KernelPreference::KernelsChoice);
+                }
+            }
+            // A tunnel, say, or a route that discards: we must not lead traffic around it.
+            None => scan.paths.add_operators(&default),
+        }
+    }
+    Ok(scan)
+}
+
+/// The positions of the links that a route leads to, if it leads to nothing else.
+fn links_of(route: &Route, links: &[Link], interfaces: &[Option<Interface>]) -> Option<Vec<usize>> {
+    let family = Family::of_prefix(route.prefix);
+    let link_of = |hop: &Hop| {
+        links.iter().zip(interfaces).position(|(link, interface)| {
+            link.carries(family)
+                && interface.as_ref().is_some_and(|interface| interface.index.get() == hop.interface)
+                && family.pick(&link.gateways).is_none_or(|gateway| Some(gateway) == hop.gateway)
+        })
+    };
+    let forwards = route.kind == RouteType::Unicast && !route.hops.is_empty();
+    route.hops.iter().map(link_of).collect::<Option<_>>().filter(|_| forwards)
+}
+
+fn default_route(family: Family) -> IpNet {
+    let any = if family == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    IpNet::new_assert(any, 0)
+}
+
+async fn main_table(netlink: &Handle, family: Family) -> anyhow::Result<Vec<Route>> {
+    let mut filter = blank_route(family);
+    filter.header.table = RouteHeader::RT_TABLE_MAIN;
+    let mut dump = netlink.route().get(filter).execute();
+    let mut all = Vec::new();
+    loop {
+        match dump.try_next().await {
+            // Cloned routes are the kernel's notes of a path's MTU, and nobody's policy.
+            Ok(Some(message)) if message.header.flags.contains(RouteFlags::Cloned) => {}
+            Ok(Some(message)) => all.extend(Route::read(&message)),
+            Ok(None) => return Ok(all),
+            Err(error) => {
+                let absent = tolerate(Err(error), &[libc::ENOENT, libc::EAFNOSUPPORT]);
+                return absent.map(|()| all).map_err(|error| explain("read the main table", &error));
+            }
+        }
+        ensure!(
+            all.len() <= MAX_ROUTES,
+            "the main table is over the limit of {MAX_ROUTES} {family} routes; steer by BGP"
+        );
+    }
+}
