@@ -9,6 +9,7 @@
 //! Nothing links it to the host. The far hosts answer on every address of 198.18.0.0/15 and
 //! 2001:db8::/41. Provider `a` offers the shortest AS paths, so plain BGP prefers it.
 
+mod conversation;
 mod daemon;
 mod host;
 mod provider;
@@ -22,6 +23,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+pub use conversation::Conversation;
 pub use daemon::Daemon;
 use host::World;
 pub use host::{Host, Process};
@@ -156,7 +158,7 @@ pub fn locate(program: &str) -> anyhow::Result<PathBuf> {
     let package = match program {
         "ip" | "ss" | "tc" => "iproute2",
         "bird" | "birdc" => "bird2",
-        "zebra" | "bgpd" | "vtysh" => "frr",
+        "zebra" | "staticd" | "bgpd" | "vtysh" => "frr",
         "bgpctl" => "openbgpd",
         "gobgp" => "gobgpd",
         "nft" => "nftables",

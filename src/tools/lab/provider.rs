@@ -19,6 +19,8 @@ pub struct Provider {
     number: u8,
     /// Each prefix, with how often our AS is prepended to its path.
     routes: Mutex<BTreeMap<IpNet, u8>>,
+    /// Pieces of its BIRD's file, each with the text that replaces it.
+    amendments: Mutex<Vec<(String, String)>>,
     bird: Option<Bird>,
     relay: Relay,
 }
@@ -53,7 +55,8 @@ impl Provider {
         let start =
             |within: &Path| Bird::start(&host, &within.join(format!("provider-{name}")), &config(number, &routes));
         let bird = bird_directory.map(start).transpose()?;
-        let provider = Self { name, host, number, routes: Mutex::new(routes), bird, relay };
+        let provider =
+            Self { name, host, number, routes: Mutex::new(routes), amendments: Mutex::default(), bird, relay };
         provider.plug_into(edge)?;
         Ok(provider)
     }
@@ -116,11 +119,58 @@ impl Provider {
             Some(count) => routes.insert(prefix.parse()?, count),
             None => routes.remove(&prefix.parse()?),
         };
-        self.bird()?.reconfigure(&config(self.number, &routes))
+        drop(routes);
+        self.reconfigure()
+    }
+
+    fn amend(&self, piece: &str, replacement: &str) -> anyhow::Result<()> {
+        let amendment = (piece.to_owned(), replacement.to_owned());
+        self.amendments.lock().unwrap_or_else(PoisonError::into_inner).push(amendment);
+        self.reconfigure()
+    }
+
+    fn reconfigure(&self) -> anyhow::Result<()> {
+        let mut text = config(self.number, &self.offers());
+        for (piece, replacement) in self.amendments.lock().unwrap_or_else(PoisonError::into_inner).iter() {
+            text = text.replace(piece, replacement);
+        }
+        self.bird()?.reconfigure(&text)
+    }
+
+    /// Applies `statement`, in BIRD's filter language, to its path to `prefix` from now on.
+    pub fn tag(&self, prefix: &str, statement: &str) -> anyhow::Result<()> {
+        let export = "then reject;";
+        self.amend(export, &format!("{export} if net = {prefix} then {statement};"))
+    }
+
+    /// Peers from these addresses on its loopback interface, which become its paths' next hops.
+    pub fn go_multihop(&self, loopbacks: [&str; 2]) -> anyhow::Result<()> {
+        let asn = self.asn();
+        for (loopback, edge) in loopbacks.into_iter().zip(self.addresses(2)) {
+            self.host.ip(&format!("address add {loopback} dev lo"))?;
+            self.amend(
+                &format!("local as {asn}; neighbor {edge} "),
+                &format!("local {loopback} as {asn}; multihop 2; neighbor {edge} "),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Peers from fe80::1, which it makes known by router advertisements, as FRR's `neighbor NAME interface`
+    /// needs. Its paths keep their global next hop.
+    pub fn go_unnumbered(&self, edge: &Host) -> anyhow::Result<()> {
+        self.go_link_local(edge)?;
+        let [own, edges] = [1, 2].map(|host| self.addresses(host)[1].clone());
+        self.host.ip(&format!("address add {own}/64 dev customer"))?;
+        edge.ip(&format!("address add {edges}/64 dev wan-{}", self.name))?;
+        self.amend("ipv6 { import", &format!("ipv6 {{ next hop address {own}; import"))?;
+        let device = "protocol device {}";
+        // These are the shortest intervals that RFC 4861 allows.
+        let advertiser = "protocol radv { interface \"customer\" { min ra interval 3; max ra interval 4; }; }";
+        self.amend(device, &format!("{device}\n{advertiser}"))
     }
 
     /// Leaves the link no IPv6 address but fe80::1 here and fe80::2 on `edge`, and peers over those.
-    /// A later change of routes undoes the peering.
     pub fn go_link_local(&self, edge: &Host) -> anyhow::Result<()> {
         for (host, device, number) in [(&self.host, "customer".to_owned(), 1), (edge, format!("wan-{}", self.name), 2)]
         {
@@ -128,8 +178,7 @@ impl Provider {
             host.ip(&format!("address add fe80::{number}/64 dev {device}"))?;
         }
         self.host.ip("route replace 2001:db8:ffff::/64 via fe80::2 dev customer")?;
-        let text = config(self.number, &self.routes.lock().unwrap_or_else(PoisonError::into_inner));
-        self.bird()?.reconfigure(&text.replace(&self.addresses(2)[1], "fe80::2 % customer"))
+        self.amend(&self.addresses(2)[1], "fe80::2 % customer")
     }
 
     /// The routes that the edge has announced to this provider, with their attributes.

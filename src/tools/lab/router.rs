@@ -61,6 +61,7 @@ impl Bird {
 
 struct Frr {
     bgpd: Process,
+    _staticd: Option<Process>,
     _zebra: Process,
     host: Host,
     directory: PathBuf,
@@ -90,7 +91,11 @@ impl Frr {
             Ok(process)
         };
         let zebra = start("zebra", "")?;
-        Ok(Self { bgpd: start("bgpd", config)?, _zebra: zebra, host: host.clone(), directory: directory.to_owned() })
+        let is_static = |line: &&str| line.starts_with("ip route ") || line.starts_with("ipv6 route ");
+        let (statics, rest): (String, String) = config.split_inclusive('\n').partition(is_static);
+        let staticd = if statics.is_empty() { None } else { Some(start("staticd", &statics)?) };
+        let bgpd = start("bgpd", &rest)?;
+        Ok(Self { bgpd, _staticd: staticd, _zebra: zebra, host: host.clone(), directory: directory.to_owned() })
     }
 }
 
@@ -111,15 +116,28 @@ impl Router {
         providers: &[&Provider],
         addition: &str,
     ) -> anyhow::Result<Self> {
+        Self::start_from(software, host, directory, &(Self::plain_config(software, providers) + addition))
+    }
+
+    /// The file of a router that peers with `providers` and does nothing else.
+    pub fn plain_config(software: Software, providers: &[&Provider]) -> String {
+        match software {
+            Software::Bird => bird_config(providers),
+            Software::Frr => frr_config(providers),
+        }
+    }
+
+    /// A router with just this configuration.
+    pub fn start_from(software: Software, host: &Host, directory: &Path, config: &str) -> anyhow::Result<Self> {
         Ok(Self(match software {
-            Software::Bird => Running::Bird(Bird::start(host, directory, &(bird_config(providers) + addition))?),
-            Software::Frr => Running::Frr(Frr::start(host, directory, &(frr_config(providers) + addition))?),
+            Software::Bird => Running::Bird(Bird::start(host, directory, config)?),
+            Software::Frr => Running::Frr(Frr::start(host, directory, config)?),
         }))
     }
 
     /// A BIRD with just this configuration.
     pub fn bare_bird(host: &Host, directory: &Path, config: &str) -> anyhow::Result<Self> {
-        Ok(Self(Running::Bird(Bird::start(host, directory, config)?)))
+        Self::start_from(Software::Bird, host, directory, config)
     }
 
     /// Runs a command of `birdc` or `vtysh`.
