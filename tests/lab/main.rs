@@ -7,6 +7,7 @@ mod cooperation;
 mod dialects;
 mod doctor;
 mod hardships;
+mod harm;
 mod monitoring;
 mod operating;
 mod orders;
