@@ -166,7 +166,7 @@ fn kernel_routes_do_not_lead_around_an_ipv6_default_route_for_one_source() -> Ou
     let site = draft.start()?;
     site.await_device(&[v4], "wan-b", PATIENCE)?;
     site.check_no_harm()?;
-    await_obstacle(&site, &[v6], &["policy-routing"])
+    await_obstacle(&site, &[v6], &["policy-routing", "operator-policy"])
 }
 
 #[test]

@@ -105,12 +105,13 @@ fn a_move_that_a_provider_filters_is_undone_held_down_and_tried_again() -> Outco
 #[test]
 fn a_kernel_route_that_a_provider_filters_is_undone_and_counted() -> Outcome {
     let mut draft = Draft::new(Basis::KERNEL)?;
-    draft.config += "[http]\n";
+    draft.config += "[history]\ninterval = \"200ms\"\n[http]\n";
     let (site, _) = undoes_a_move_into_a_source_filter(draft)?;
-    let metrics =
-        site.edge().run("curl", &["-s", "--noproxy", "*", "-m", "30", "http://127.0.0.1:9179/metrics"], "")?;
-    assert!(metrics.contains("routepilot_moves_undone_total{cause=\"no-answer\"} 2\n"), "{metrics}");
-    Ok(())
+    let request = ["-s", "--noproxy", "*", "-m", "30", "http://127.0.0.1:9179/metrics"];
+    site.await_that("the metric counts both moves", PATIENCE, || {
+        let metrics = site.edge().run("curl", &request, "").unwrap_or_default();
+        metrics.contains("routepilot_moves_undone_total{cause=\"no-answer\"} 2\n")
+    })
 }
 
 /// A site whose daemon runs on a host beside the router, with one source address for each link.
