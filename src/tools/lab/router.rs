@@ -90,7 +90,9 @@ impl Frr {
             process.await_socket(&file("vty"))?;
             Ok(process)
         };
-        let zebra = start("zebra", "")?;
+        let is_zebras = |line: &&str| line.starts_with("no zebra ");
+        let (zebras, config): (String, String) = config.split_inclusive('\n').partition(is_zebras);
+        let zebra = start("zebra", &zebras)?;
         let is_static = |line: &&str| line.starts_with("ip route ") || line.starts_with("ipv6 route ");
         let (statics, rest): (String, String) = config.split_inclusive('\n').partition(is_static);
         let staticd = if statics.is_empty() { None } else { Some(start("staticd", &statics)?) };

@@ -185,6 +185,11 @@ pub fn split_tunnel(draft: &mut Draft) -> Added {
     let prefixes = add_destination_at(draft, &vpn)?;
     route(&draft.lab.edge, &prefixes.covers(), &vpn.cable.far, &format!("table {}", vpn.table))?;
     add_wg_quick_rules(draft, &vpn)?;
+    if draft.basis.router == Some(Software::Frr) {
+        // Linux caches one prefix length for all IPv6 routes that share a next-hop object. With FRR's
+        // objects, `suppress_prefixlength` then fails after any route change, with or without the daemon.
+        draft.router_file().append("no zebra nexthop kernel enable");
+    }
     Ok(prefixes)
 }
 

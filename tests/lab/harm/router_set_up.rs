@@ -75,8 +75,8 @@ exit
     )
 }
 
-#[test]
-fn bmp_keeps_apart_two_peers_with_the_same_link_local_address() -> Outcome {
+/// Both providers peer from fe80::1, and then the session with `lost` ends.
+fn keeps_two_link_local_peers_apart(lost: &str, kept: &str) -> Outcome {
     let lab = two_providers(Some(&[V6]))?;
     let config =
         lab.config(&[V6]).replace("local-address", "bmp-listen = \"203.0.113.1:11019\"\nlocal-address") + QUICK;
@@ -97,13 +97,17 @@ fn bmp_keeps_apart_two_peers_with_the_same_link_local_address() -> Outcome {
     await_offers(true, true)?;
     lab.await_exit(V6, "b", PATIENCE)?;
 
-    let configure = |line: &str| router.ask(&format!("configure terminal\nrouter bgp 65000\n{line}"));
-    configure("neighbor wan-a shutdown")?;
-    await_offers(false, true)?;
-    configure("no neighbor wan-a shutdown")?;
-    await_offers(true, true)?;
-    lab.await_exit(V6, "b", PATIENCE)?;
-    configure("neighbor wan-b shutdown")?;
-    lab.await_exit(V6, "a", PROMPTLY)?;
-    await_offers(true, false).map(drop)
+    router.ask(&format!("configure terminal\nrouter bgp 65000\nneighbor wan-{lost} shutdown"))?;
+    await_offers(kept == "a", kept == "b")?;
+    lab.await_exit(V6, kept, PROMPTLY).map(drop)
+}
+
+#[test]
+fn bmp_keeps_the_steered_path_when_another_peer_with_the_same_link_local_address_goes() -> Outcome {
+    keeps_two_link_local_peers_apart("a", "b")
+}
+
+#[test]
+fn bmp_keeps_the_other_path_when_the_steered_peer_with_the_same_link_local_address_goes() -> Outcome {
+    keeps_two_link_local_peers_apart("b", "a")
 }
