@@ -67,7 +67,9 @@ fn beside_brute_force(market: &Market, max_ases: u8, reach: Reach, count: u32) -
         let (walked, (by_walking, feasible)) = timed(|| walking.front(request));
         let front: Vec<Totals> = answer?.paths.iter().map(|path| path.totals).collect();
         assert!(front == by_listing && front == by_walking, "the fronts differ for {request:?}");
-        times.iter_mut().zip([searched, listed, walked]).for_each(|(sum, time)| *sum += time);
+        for (sum, time) in times.iter_mut().zip([searched, listed, walked]) {
+            *sum += time;
+        }
         paths += feasible;
     }
     let (Reach { radius, alpha, .. }, paths) = (reach, paths / u64::from(count));

@@ -136,7 +136,7 @@ impl fmt::Display for BitRate {
 pub struct LinkId(pub u8);
 
 impl LinkId {
-    /// The most links a site can have: the width of a [`LinkSet`].
+    /// The most links a site can have: the width of a `LinkSet`.
     pub const LIMIT: usize = 32;
 
     pub fn index(self) -> usize {

@@ -84,6 +84,9 @@ impl fmt::Display for Summary {
             f,
             "{file} is valid: mode {mode}, routers {routers}, links {links}, destinations {destinations}, probes a second {probe_rate}"
         )?;
-        self.warnings.iter().try_for_each(|warning| writeln!(f, "warning: {warning}"))
+        for warning in &self.warnings {
+            writeln!(f, "warning: {warning}")?;
+        }
+        Ok(())
     }
 }

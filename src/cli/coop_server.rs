@@ -84,10 +84,12 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut table = Table::new(&["CUSTOMER", "PREFIX", "RATE", "EXIT", "PLANNED", "PRICE"]);
         for row in &self.flows {
-            let (customer, price) = (or_dash(row.customer.as_ref()), or_dash(row.price.map(Price)));
+            let customer = or_dash(row.customer.as_ref());
+            let price = or_dash(row.price.map(Price));
             table.row(&[&customer, &row.prefix, &BitRate(row.rate_bps as f64), &row.exit, &row.planned_exit, &price]);
         }
-        let (now, target) = (Share(self.max_utilization), Share(self.target_utilization));
+        let now = Share(self.max_utilization);
+        let target = Share(self.target_utilization);
         write!(f, "The fullest exit is at {now}, and would be at {target} by the plan.\n\n{table}")
     }
 }

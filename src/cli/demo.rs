@@ -21,13 +21,15 @@ pub struct Options {
     format: Format,
 }
 
-const BY_A: Impairment = Impairment::delay_ms(20);
-const BY_B: Impairment = Impairment::delay_ms(35);
+/// The faster one, so that routepilot agrees with BGP until there is a fault.
+const DELAY_VIA_A: Impairment = Impairment::delay_ms(20);
+/// Slower than a sound provider a, and well ahead of a faulty one.
+const DELAY_VIA_B: Impairment = Impairment::delay_ms(35);
 
-/// A name, a prefix, and what befalls it at provider a.
+/// A name, a prefix, what provider a does to it, and that in words.
 const FAULTS: [(&str, &str, Impairment, &str); 3] = [
     ("slow path", "198.18.1.0/24", Impairment::delay_ms(120), "delays it by 120 ms"),
-    ("lossy path", "198.18.2.0/24", Impairment { loss: 0.3, ..BY_A }, "drops 30 % of its packets"),
+    ("lossy path", "198.18.2.0/24", Impairment { loss: 0.3, ..DELAY_VIA_A }, "drops 30 % of its packets"),
     ("black hole", "198.18.3.0/24", Impairment::BLACK_HOLE, "drops all its packets, but keeps announcing it"),
 ];
 
@@ -38,7 +40,7 @@ struct Period {
 }
 
 #[derive(Serialize)]
-struct Scene {
+struct FaultResult {
     fault: &'static str,
     prefix: &'static str,
     moved_after_s: f64,
@@ -47,44 +49,46 @@ struct Scene {
 }
 
 #[derive(Serialize)]
-struct Summary(Vec<Scene>);
+struct Summary(Vec<FaultResult>);
 
-struct Stage {
+struct Demo {
     interrupted: Arc<AtomicBool>,
     narrate: bool,
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    let stage = Stage { interrupted: catch_signals()?, narrate: !options.format.json };
+    let demo = Demo { interrupted: catch_signals()?, narrate: !options.format.json };
     let prefixes = FAULTS.map(|(_, prefix, ..)| prefix);
-    let (program, bgp) = (std::env::current_exe()?, lab::locate("bird").is_ok());
+    let program = std::env::current_exe()?;
+    let bgp = lab::locate("bird").is_ok();
     let lab = if bgp { Lab::build(&program, 2, &prefixes) } else { Lab::build_without_bgp(&program, 2) }?;
     let edge = if bgp { "running BIRD" } else { "steered by kernel routes (BIRD is not installed)" };
-    stage.say(&format!(
+    demo.say(&format!(
         "Built a small Internet in throwaway namespaces: an edge {edge}, providers a and b, far hosts."
     ))?;
-    lab.provider("a").impair("0.0.0.0/0", BY_A)?;
-    lab.provider("b").impair("0.0.0.0/0", BY_B)?;
+    lab.provider("a").impair("0.0.0.0/0", DELAY_VIA_A)?;
+    lab.provider("b").impair("0.0.0.0/0", DELAY_VIA_B)?;
     let config = if bgp { lab.config(&prefixes) } else { lab.kernel_config(&prefixes) };
     let start_router = || lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?);
     let _router = bgp.then(start_router).transpose()?;
     let daemon = lab.start_daemon(&config)?;
     let chooser = if bgp { "BGP" } else { "The default route" };
-    stage.say(&format!(
+    demo.say(&format!(
         "{chooser} prefers a (20 ms) to b (35 ms), and rightly. routepilot is measuring both, on its default settings."
     ))?;
     let measured = |prefix: &&str| {
         let destination = daemon.destination(prefix);
         destination["active"] == "a" && (0..2).all(|link| destination["paths"][link]["state"] == "up")
     };
-    stage.wait("every path is measured", || prefixes.iter().all(measured))?;
+    demo.wait("every path is measured", || prefixes.iter().all(measured))?;
 
-    let scenes = FAULTS.into_iter().map(|fault| stage.play(&lab, &daemon, fault)).collect::<anyhow::Result<_>>()?;
-    stage.say(&format!("\n$ routepilot status\n{}", daemon.ask(&["status"])?))?;
-    options.format.print(&Summary(scenes))
+    let results =
+        FAULTS.into_iter().map(|fault| demo.inject_fault(&lab, &daemon, fault)).collect::<anyhow::Result<_>>()?;
+    demo.say(&format!("\n$ routepilot status\n{}", daemon.ask(&["status"])?))?;
+    options.format.print(&Summary(results))
 }
 
-impl Stage {
+impl Demo {
     fn say(&self, line: &str) -> anyhow::Result<()> {
         if self.narrate { super::print(&format!("{line}\n")) } else { Ok(()) }
     }
@@ -96,23 +100,24 @@ impl Stage {
         waited
     }
 
-    fn play(
+    fn inject_fault(
         &self,
         lab: &Lab,
         daemon: &Daemon,
-        (fault, prefix, impairment, deed): (&'static str, &'static str, Impairment, &str),
-    ) -> anyhow::Result<Scene> {
-        self.say(&format!("\nA {fault} to {prefix}: provider a now {deed}."))?;
+        (fault, prefix, impairment, effect): (&'static str, &'static str, Impairment, &str),
+    ) -> anyhow::Result<FaultResult> {
+        self.say(&format!("\nA {fault} to {prefix}: provider a now {effect}."))?;
         lab.provider("a").impair(prefix, impairment)?;
         let began = Instant::now();
         let traffic = Traffic::start(&lab.edge, lab::first_host(prefix).parse()?);
         let took = self.wait("the prefix has moved", || lab.exit(prefix).as_deref() == Some("b"))?;
-        let (before, moved) = (traffic.experience(began), Instant::now());
+        let before = traffic.experience(began);
+        let moved = Instant::now();
         let line =
             daemon.moves().into_iter().rfind(|line| line.contains(prefix)).context("the daemon logged no move")?;
         self.say(&format!("  after {:.1} s: {line}", took.as_secs_f64()))?;
         self.wait("some traffic has passed", || moved.elapsed() > Duration::from_secs(2))?;
-        Ok(Scene {
+        Ok(FaultResult {
             fault,
             prefix,
             moved_after_s: rounded(took.as_secs_f64()),
@@ -126,8 +131,9 @@ impl Stage {
 fn catch_signals() -> anyhow::Result<Arc<AtomicBool>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listen = |kind| runtime.block_on(async { signal(kind) });
-    let (mut interrupt, mut terminate, mut hangup) =
-        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?, listen(SignalKind::hangup())?);
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut hangup = listen(SignalKind::hangup())?;
     let flag = Arc::new(AtomicBool::new(false));
     let raised = Arc::clone(&flag);
     std::thread::spawn(move || {
@@ -158,8 +164,8 @@ impl fmt::Display for Period {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut table = Table::new(&["FAULT", "TRAFFIC BEFORE THE MOVE", "MOVED AFTER", "TRAFFIC AFTER"]);
-        for scene in &self.0 {
-            table.row(&[&scene.fault, &scene.before, &format!("{:.1} s", scene.moved_after_s), &scene.after]);
+        for result in &self.0 {
+            table.row(&[&result.fault, &result.before, &format!("{:.1} s", result.moved_after_s), &result.after]);
         }
         table.fmt(f)
     }

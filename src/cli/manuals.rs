@@ -38,11 +38,15 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 }
 
 fn write_pages(share: &Path, command: &clap::Command) -> anyhow::Result<()> {
-    let (man, mut page) = (Man::new(command.clone()).section("8").source(SOURCE), Vec::new());
+    let man = Man::new(command.clone()).section("8").source(SOURCE);
+    let mut page = Vec::new();
     man.render(&mut page)?;
     page.extend(b".SH SEE ALSO\nroutepilot.toml(5), and the guides in /usr/share/doc/routepilot\n");
     write(&share.join("man/man8").join(man.get_filename()), &page)?;
-    command.get_subcommands().try_for_each(|subcommand| write_pages(share, subcommand))
+    for subcommand in command.get_subcommands() {
+        write_pages(share, subcommand)?;
+    }
+    Ok(())
 }
 
 /// The annotated sample itself, so that the page cannot drift from it.

@@ -32,7 +32,8 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     let key = options.key_file.as_deref().map(Key::load).transpose()?;
     let socket = listener::bind(options.listen)?;
     options.log.start_log();
-    let (listen, mode) = (socket.local_addr()?, if key.is_some() { "authenticated" } else { "open" });
+    let listen = socket.local_addr()?;
+    let mode = if key.is_some() { "authenticated" } else { "open" };
     let allowed = Vec::from_iter(options.allow.iter().map(IpNet::to_string)).join(", ");
     info!(%listen, mode, "reflecting {mode} STAMP probes on {listen}, from {allowed}");
     let reflector = Reflector::new(vec![Client { name: None, allow: options.allow, key }]);

@@ -97,7 +97,9 @@ struct SwitchLog {
 impl SwitchLog {
     fn add(&mut self, reader: &Reader, switch: &Switch<'_>) {
         if let (Some(spool), Ok(())) = (&mut self.spool, &self.outcome) {
-            let (time, from, to) = (reader.show(switch.time), cell(switch.from), cell(switch.to));
+            let time = reader.show(switch.time);
+            let from = cell(switch.from);
+            let to = cell(switch.to);
             self.outcome = writeln!(spool, "{time},{},{from},{to},{}", switch.prefix, switch.reason.code());
         }
     }

@@ -32,7 +32,8 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     if let Some(folder) = &options.plots {
         std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
     }
-    let (first, count) = (u64::from(options.seed), options.seeds.unwrap_or(scenario.seeds));
+    let first = u64::from(options.seed);
+    let count = options.seeds.unwrap_or(scenario.seeds);
     let watched = std::io::stderr().is_terminal();
     let progress = |done| {
         if watched {

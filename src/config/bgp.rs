@@ -11,7 +11,9 @@ use crate::base::input::document::{Parsed, Section, Value};
 use crate::base::input::values::keywords;
 use crate::base::units::{Family, is_link_local};
 
+/// Each may send a full table, which is kept in memory.
 const MAX_ROUTERS: usize = 16;
+/// In one list. A longer one is more likely a mistake.
 const MAX_COMMUNITIES: usize = 64;
 
 keywords! {
@@ -108,7 +110,8 @@ impl Bgp {
         top.only_with(&["bgp"], false, "kernel.steer = false")?;
         let address = Ipv4Addr::UNSPECIFIED;
         let kernel = Router { address: address.into(), port: 0, local_address: None, password: None, bmp: None };
-        let (max_overrides, max_change_rate) = (caps.overrides, caps.change_rate);
+        let max_overrides = caps.overrides;
+        let max_change_rate = caps.change_rate;
         let defaults = Self::with_defaults(64_512, address, vec![kernel]);
         Ok(Self { more_specifics: true, max_overrides, max_change_rate, max_paths: usize::MAX, ..defaults })
     }
@@ -192,7 +195,8 @@ fn hold_time(value: Value<'_>) -> Parsed<Duration> {
 }
 
 fn read_routers(list: Value<'_>) -> Parsed<Vec<Router>> {
-    let (mut seen, mut listeners) = (Vec::new(), HashSet::new());
+    let mut seen = Vec::new();
+    let mut listeners = HashSet::new();
     list.list(MAX_ROUTERS, |value| {
         let table = value.section(&["address", "port", "local-address", "password", "bmp-listen", "bmp-from"])?;
         let written = table.require("address", "address = \"203.0.113.1\"")?;

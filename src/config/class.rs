@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Dscp, Method, Policies, Policy, Probing};
 use crate::base::input::document::{Parsed, Value, suggest};
 
+/// Each class multiplies the probes toward its destinations.
 const MAX_CLASSES: usize = 8;
 /// Destinations times their classes: of the configured ones, and again of the discovered ones.
 pub(super) const MAX_CLASSED: usize = 4_096;

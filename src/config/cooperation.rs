@@ -9,6 +9,7 @@ use super::KeyFile;
 use crate::base::input::document::{Parsed, Section, Value, suggest};
 use crate::base::input::values::keywords;
 
+/// The reflector may try every peer's key on one packet.
 const MAX_PEERS: usize = 32;
 
 keywords! {

@@ -13,7 +13,9 @@ use sha2::Sha256;
 use crate::base::input::document::{Parsed, Value};
 use crate::base::input::text;
 
+/// 128 bits, too many to guess.
 const MIN_BYTES: usize = 16;
+/// Far above any real key, so that a wrong file or a device is not read to its end.
 const MAX_FILE_BYTES: u64 = 1_024;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -81,7 +83,9 @@ impl KeyFile {
     }
 
     pub fn load(&self) -> anyhow::Result<()> {
-        Key::load(&self.path).map(|key| drop(self.key.set(key)))
+        let key = Key::load(&self.path)?;
+        self.key.get_or_init(|| key);
+        Ok(())
     }
 
     /// Until it is loaded, it matches no other key.

@@ -112,13 +112,13 @@ mod tests {
     use super::*;
     use crate::base::input::document::Document;
 
-    fn read(text: &str) -> Result<Load, String> {
-        Document::from_bytes("load.toml", text.as_bytes()).unwrap().read(Load::read).map_err(|error| error.to_string())
+    fn read(text: &str) -> anyhow::Result<Load> {
+        Document::from_bytes("load.toml", text.as_bytes()).unwrap().read(Load::read)
     }
 
     #[test]
     fn empty_table_gives_the_defaults() {
-        assert_eq!(read(""), Ok(Load::default()));
+        assert_eq!(read("").unwrap(), Load::default());
     }
 
     #[test]
@@ -138,7 +138,7 @@ mod tests {
             schedule: Some(Duration::from_secs(3_600)),
             interval: Duration::from_secs(2),
         };
-        assert_eq!(read(text), Ok(expected));
+        assert_eq!(read(text).unwrap(), expected);
     }
 
     #[test]
@@ -156,7 +156,7 @@ mod tests {
             ("max-moves = 0", "out of range"),
             ("min-gain = '90%'", "50% or less"),
         ] {
-            assert!(read(text).unwrap_err().contains(complaint), "{text}");
+            assert!(read(text).unwrap_err().to_string().contains(complaint), "{text}");
         }
     }
 }

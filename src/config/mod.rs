@@ -78,7 +78,9 @@ impl Config {
     /// As the daemon needs it.
     pub fn load_with_keys(path: &Path) -> anyhow::Result<Self> {
         let config = Self::load(path)?;
-        config.key_files().try_for_each(KeyFile::load)?;
+        for key_file in config.key_files() {
+            key_file.load()?;
+        }
         Ok(config)
     }
 

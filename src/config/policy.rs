@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::input::document::{Parsed, Section, Value, suggest};
+use crate::base::input::document::{Parsed, Section, UnknownWord, Value};
 use crate::base::input::values::{is_plain_name, keywords};
 use crate::base::units::Share;
 
@@ -397,7 +397,10 @@ impl Policy {
 /// For a site where no provider quotes prices. `policies` is the whole `policy` table.
 pub(super) fn refuse_price_keys(policies: Option<Value<'_>>) -> Parsed<()> {
     let tables = policies.map(Value::entries).transpose()?.unwrap_or_default();
-    tables.into_iter().try_for_each(|(_, table)| table.section(KEYS)?.only_with(PRICE_KEYS, false, "`coop` on a link"))
+    for (_, table) in tables {
+        table.section(KEYS)?.only_with(PRICE_KEYS, false, "`coop` on a link")?;
+    }
+    Ok(())
 }
 
 /// The named policies. One called `default` is always first.
@@ -412,6 +415,7 @@ impl Default for Policies {
 
 impl Policies {
     pub fn read(value: Value<'_>) -> Parsed<Self> {
+        /// Far more than a site needs, and few enough to search one by one.
         const LIMIT: usize = 256;
         let mut policies = Self::default();
         let mut seen: Vec<&str> = Vec::new();
@@ -444,9 +448,8 @@ impl Policies {
         self.find(value.text()?).map_err(|help| value.invalid("is an unknown policy", help))
     }
 
-    /// The error is a suggestion.
-    pub fn find(&self, name: &str) -> Result<Arc<Policy>, String> {
+    pub fn find(&self, name: &str) -> Result<Arc<Policy>, UnknownWord> {
         let found = self.0.iter().find(|policy| policy.name.eq_ignore_ascii_case(name));
-        found.cloned().ok_or_else(|| suggest(name, self.0.iter().map(|policy| policy.name.as_str())))
+        found.cloned().ok_or_else(|| UnknownWord::new(name, self.0.iter().map(|policy| policy.name.as_str())))
     }
 }

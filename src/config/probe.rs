@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 
-use super::site::one_per_family;
 use crate::base::input::document::{Parsed, Value};
 use crate::base::input::values::keywords;
 use crate::base::units::{Family, LinkId};
@@ -112,7 +111,7 @@ impl Probing {
     pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
         let table = value.section(&["source", "check-source", "max-rate", "method", "size", "dscp", "tcp-port"])?;
         let mut probe = Self::default();
-        table.set("source", &mut probe.source, one_per_family)?;
+        table.set("source", &mut probe.source, Value::address_per_family)?;
         table.set("check-source", &mut probe.check_sources, check_sources)?;
         table.set("max-rate", &mut probe.max_rate, |v| v.integer(1..=100_000))?;
         table.set("method", &mut probe.method, Value::keyword)?;
@@ -177,7 +176,8 @@ impl Kernel {
     }
 
     pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
-        const ROOM: u32 = LinkId::LIMIT as u32;
+        /// Each link takes a mark and a table of its own, numbered upward from these.
+        const MAX_LINKS: u32 = LinkId::LIMIT as u32;
         let table = value.section(&[
             "mark",
             "table",
@@ -188,9 +188,9 @@ impl Kernel {
             "max-change-rate",
         ])?;
         let mut kernel = Self::default();
-        table.set("mark", &mut kernel.mark, |v| v.integer(1..=u32::MAX - ROOM))?;
-        table.set("table", &mut kernel.table, |v| v.integer(1..=u32::MAX - ROOM))?;
-        if (254 - ROOM..=255).contains(&kernel.table) {
+        table.set("mark", &mut kernel.mark, |v| v.integer(1..=u32::MAX - MAX_LINKS))?;
+        table.set("table", &mut kernel.table, |v| v.integer(1..=u32::MAX - MAX_LINKS))?;
+        if (254 - MAX_LINKS..=255).contains(&kernel.table) {
             let help = "links take this number and those after it: use 1 to 221, or 256 and above";
             return Err(table.at("table").invalid("runs into the kernel's own tables 253 to 255", help));
         }

@@ -13,6 +13,7 @@ use crate::base::input::values::keywords;
 use crate::base::units::{BitRate, LinkId, Share};
 
 pub const DEFAULT_PATH: &str = "/etc/routepilot/coop-server.toml";
+/// Each may keep a session and thousands of prices in the server's memory.
 const MAX_CUSTOMERS: usize = 256;
 
 keywords! {
@@ -118,7 +119,8 @@ impl Provider {
                 interval: span("interval", 500, 3_600, 10)?,
             },
         };
-        let (mut exits, mut customers) = (Vec::new(), Vec::new());
+        let mut exits = Vec::new();
+        let mut customers = Vec::new();
         Ok(Self {
             listen: top.require("listen", "listen = \"[::]:8621\"")?.socket_address("[::]:8621")?,
             asn: top.require("asn", "asn = 65001")?.integer(1..=u32::MAX)?,

@@ -9,7 +9,8 @@ impl Config {
     /// Readies `self` to take over from `running`. Links keep their places, since what has been
     /// measured is filed by place; one that is gone leaves a vacancy.
     pub fn prepare_reload(mut self, running: &Self) -> anyhow::Result<Self> {
-        let (new, old) = (&self.bgp, &running.bgp);
+        let new = &self.bgp;
+        let old = &running.bgp;
         let fixed = [
             ("control-socket", self.control_socket == running.control_socket),
             ("state-dir", self.state_dir == running.state_dir),

@@ -12,11 +12,15 @@ use crate::base::input::document::{Parsed, Section, Value};
 use crate::base::input::values::keywords;
 use crate::base::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
 
+/// Bounds the memory that the measurements take.
 const MAX_DESTINATIONS: usize = 100_000;
 /// Destinations with a peer, and their classes: each takes a STAMP session identifier for every link.
 const MAX_STAMPED: usize = 1_024;
+/// Of one destination. A few that answer are enough to judge its paths.
 const MAX_TARGETS: usize = 16;
+/// Of one link: room for a few routers of its provider in each family.
 const MAX_NEXT_HOPS: usize = 8;
+/// Of one link. A longer list is more likely a mistake.
 const MAX_TUNNEL_ENDPOINTS: usize = 16;
 
 keywords! {
@@ -102,10 +106,11 @@ impl Link {
         table.only_with(&["next-hop"], !by_kernel, "up a [bgp] table in place of kernel.steer")?;
         table.only_with(&["families"], by_kernel, "kernel.steer; with BGP, `next-hop` gives the families")?;
         self.next_hops = table.optional("next-hop", |v| v.list(MAX_NEXT_HOPS, Value::address))?.unwrap_or_default();
-        self.sources = table.optional("source", one_per_family)?.unwrap_or_default();
+        self.sources = table.optional("source", Value::address_per_family)?.unwrap_or_default();
         let named: Vec<FamilyName> = table.optional("families", |v| v.list(2, Value::keyword))?.unwrap_or_default();
         for (family, name) in Family::BOTH.into_iter().zip([FamilyName::V4, FamilyName::V6]) {
-            let (gateway, next_hop) = (family.pick(&self.gateways), family.pick(&self.next_hops));
+            let gateway = family.pick(&self.gateways);
+            let next_hop = family.pick(&self.next_hops);
             self.families[family] = gateway.or(next_hop).is_some() || named.contains(&name);
             if !self.carries(family) && family.pick(&self.sources).is_some() {
                 let help = format!("the link carries no {family}: give it such a gateway or next hop");
@@ -157,17 +162,6 @@ pub(super) struct Known<'a> {
     pub peers: &'a [Arc<Peer>],
 }
 
-pub(super) fn one_per_family(value: Value<'_>) -> Parsed<Vec<IpAddr>> {
-    let addresses = value.list(2, Value::address)?;
-    match addresses[..] {
-        [first, second] if Family::of(first) == Family::of(second) => Err(value.problem(
-            format!("{first} and {second} are both {}", Family::of(first)),
-            "give at most one IPv4 and one IPv6 address",
-        )),
-        _ => Ok(addresses),
-    }
-}
-
 pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> {
     let mut earlier: Vec<Link> = Vec::new();
     list.list(LinkId::LIMIT, |value| {
@@ -190,7 +184,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
         let mut link = Link {
             name: table.require("name", "name = \"transit-a\"")?.name()?,
             interface: interface(table.require("interface", "interface = \"eth1\"")?)?,
-            gateways: table.optional("gateway", one_per_family)?.unwrap_or_default(),
+            gateways: table.optional("gateway", Value::address_per_family)?.unwrap_or_default(),
             ..Link::default()
         }
         .read_terms(&table)?;
@@ -231,7 +225,9 @@ fn interface(value: Value<'_>) -> Parsed<String> {
 
 pub(super) fn read_destinations(list: Value<'_>, known: &Known<'_>) -> Parsed<Vec<Destination>> {
     let Known { links, policies, .. } = known;
-    let (mut seen, mut classed, mut stamped) = (HashSet::new(), 0, 0);
+    let mut seen = HashSet::new();
+    let mut classed = 0;
+    let mut stamped = 0;
     list.list(MAX_DESTINATIONS, |value| {
         let table = value.section(&["prefix", "targets", "policy", "classes", "peer"])?;
         let written = table.require("prefix", "prefix = \"198.18.1.0/24\"")?;

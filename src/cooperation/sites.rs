@@ -9,6 +9,7 @@ use crate::cooperation::channel::{Kind, Message};
 use crate::engine::peers::{Level, Stream};
 use crate::net::stamp::packet::Timestamp;
 
+/// Loss travels in parts per million.
 const MILLION: f64 = 1e6;
 
 #[derive(Debug, PartialEq)]

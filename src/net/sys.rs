@@ -47,7 +47,9 @@ pub fn open_tun(name: &str) -> io::Result<File> {
     let device = File::options().read(true).write(true).open("/dev/net/tun")?;
     // `struct ifreq`: the name, then the flags.
     let mut request = [0_u8; size_of::<libc::ifreq>()];
-    request[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte);
+    for (slot, byte) in request[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *slot = byte;
+    }
     request[libc::IFNAMSIZ..][..2].copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as i16).to_ne_bytes());
     // SAFETY: TUNSETIFF reads and writes one `ifreq`, and the buffer has that size.
     checked(unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) })?;
@@ -75,7 +77,8 @@ pub fn renounce_capabilities() -> io::Result<()> {
     // Without this, a program that root starts would get them all back.
     nix::sys::prctl::set_no_new_privs()?;
     // `_LINUX_CAPABILITY_VERSION_3` and this thread; then three empty sets of two words each.
-    let (mut header, sets) = ([0x2008_0522_u32, 0], [0_u32; 6]);
+    let mut header = [0x2008_0522_u32, 0];
+    let sets = [0_u32; 6];
     // SAFETY: both arrays are live, and have the sizes of the structures that `capset` takes.
     checked(unsafe { libc::syscall(libc::SYS_capset, header.as_mut_ptr(), sets.as_ptr()) } as libc::c_int)
 }
@@ -93,6 +96,7 @@ pub fn access_files_as(user: Uid, group: Gid, groups: &[Gid]) -> io::Result<()> 
 /// Spares the kernel work for an ICMP socket that only sends: it is handed no copy of any reply,
 /// and its packets, which must not be fragmented, need no unique identification.
 pub fn streamline_icmp_sender(socket: &impl AsFd) -> io::Result<()> {
+    /// Of `linux/icmp.h`.
     const ICMP_FILTER: libc::c_int = 1;
     set_option(socket, libc::SOL_RAW, ICMP_FILTER, &u32::MAX)?;
     set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_PROBE)
@@ -110,7 +114,8 @@ pub fn clock_error() -> Option<std::time::Duration> {
 }
 
 fn set_option<T>(socket: &impl AsFd, level: libc::c_int, name: libc::c_int, value: &T) -> io::Result<()> {
-    let (fd, size) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
+    let fd = socket.as_fd().as_raw_fd();
+    let size = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel reads `size` bytes from a live value of that size.
     checked(unsafe { libc::setsockopt(fd, level, name, std::ptr::from_ref(value).cast(), size) })
 }

@@ -11,12 +11,13 @@ use std::time::{Duration, Instant};
 use anyhow::{bail, ensure};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-use tracing::warn;
+use tracing::error;
 
 use super::{Event, Troubles};
 use crate::config::Mode;
 use crate::config::monitoring::OnEvent;
 
+/// Events that may wait for a slow command. Further ones are dropped, so that the loop never waits.
 const QUEUE: usize = 1024;
 /// Places that destinations' events may not take, so that a flood of moves cannot hide its cause.
 const RESERVED: u64 = 128;
@@ -35,8 +36,10 @@ impl Runner {
         let runner = Self { queue, waiting: Arc::default(), troubles: Arc::clone(troubles) };
         let events = Arc::new(Mutex::new(events));
         for _ in 0..settings.concurrency {
-            let (settings, events) = (settings.clone(), Arc::clone(&events));
-            let (troubles, waiting) = (Arc::clone(troubles), Arc::clone(&runner.waiting));
+            let settings = settings.clone();
+            let events = Arc::clone(&events);
+            let troubles = Arc::clone(troubles);
+            let waiting = Arc::clone(&runner.waiting);
             thread::Builder::new().name("on-event".into()).spawn(move || {
                 let next = || events.lock().ok()?.recv().ok();
                 let mut failing = false;
@@ -46,7 +49,7 @@ impl Runner {
                     if let Err(error) = &outcome {
                         troubles.commands_failed.fetch_add(1, Relaxed);
                         if !failing {
-                            warn!("the event command {} failed: {error:#}", settings.program);
+                            error!("the event command {} failed: {error:#}", settings.program);
                         }
                     }
                     failing = outcome.is_err();
@@ -65,7 +68,7 @@ impl Runner {
             self.waiting.fetch_sub(1, Relaxed);
             let dropped = self.troubles.commands_dropped.fetch_add(1, Relaxed) + 1;
             if dropped.is_power_of_two() {
-                warn!(dropped, "the event command cannot keep up: {dropped} events have been dropped so far");
+                error!(dropped, "the event command cannot keep up: {dropped} events have been dropped so far");
             }
         }
     }

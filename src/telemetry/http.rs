@@ -21,12 +21,16 @@ use super::recent::Recent;
 use super::{Event, Snapshot, Troubles, metrics};
 use crate::api::{self, socket::Call};
 
-const CLIENTS: usize = 32;
-const CONNECTION_TIME: Duration = Duration::from_secs(10);
-const HEADER_BYTES: usize = 16_384;
+/// Further ones wait, so that clients cannot use up the daemon's file descriptors.
+const MAX_CLIENTS: usize = 32;
+/// An idle client must not keep others waiting for long.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+/// Room for a browser's request, and a bound on each client's memory.
+const MAX_HEADER_BYTES: usize = 16_384;
 /// However many clients ask, the loop is asked for the status no more often than this.
-const STATUS_LIFE: Duration = Duration::from_secs(1);
-const POLICY: &str =
+const STATUS_CACHE_TIME: Duration = Duration::from_secs(1);
+/// The page is one file, and may fetch from this server alone.
+const CONTENT_POLICY: &str =
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:";
 
 struct Shared {
@@ -65,7 +69,10 @@ impl Server {
             troubles: Arc::clone(troubles),
         });
         let routes = Router::new()
-            .route("/", get(async || ([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(include_str!("page.html")))))
+            .route(
+                "/",
+                get(async || ([(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY)], Html(include_str!("page.html")))),
+            )
             .route("/metrics", get(scrape))
             .route("/health", get(health))
             .route("/status.json", get(status))
@@ -77,7 +84,7 @@ impl Server {
         std::thread::Builder::new().name("http".into()).spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             if let Err(error) = runtime.and_then(|runtime| runtime.block_on(serve(listener, routes))) {
-                tracing::warn!("cannot serve HTTP on {listen}: {error}");
+                tracing::error!("cannot serve HTTP on {listen}: {error}");
             }
         })?;
         Ok(Self(shared))
@@ -95,19 +102,20 @@ impl Server {
 type WithShared = State<Arc<Shared>>;
 
 async fn serve(listener: std::net::TcpListener, routes: Router) -> std::io::Result<()> {
-    let (listener, places) = (TcpListener::from_std(listener)?, Arc::new(Semaphore::new(CLIENTS)));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+    let listener = TcpListener::from_std(listener)?;
+    let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
+    while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         let connection = hyper::server::conn::http1::Builder::new()
             .keep_alive(false)
-            .max_buf_size(HEADER_BYTES)
+            .max_buf_size(MAX_HEADER_BYTES)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
         tokio::spawn(async move {
-            let _ = tokio::time::timeout(CONNECTION_TIME, connection).await;
-            drop(place);
+            let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
+            drop(permit);
         });
     }
     Ok(())
@@ -157,13 +165,17 @@ async fn health(State(shared): WithShared) -> Response {
 
 async fn status(State(shared): WithShared) -> Response {
     let mut cached = shared.status.lock().await;
-    if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < STATUS_LIFE) {
+    if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < STATUS_CACHE_TIME) {
         return json(body.clone());
     }
     let (answer, reply) = api::socket::Answer::channel();
     let _ = shared.caller.send((api::Request::Status, answer)).await;
     match reply.await {
-        Ok(Ok(text)) => json(cached.insert((Instant::now(), text.into())).1.clone()),
+        Ok(Ok(text)) => {
+            let body = Bytes::from(text);
+            *cached = Some((Instant::now(), body.clone()));
+            json(body)
+        }
         _ => unavailable("the daemon gave no status"),
     }
 }

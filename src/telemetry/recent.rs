@@ -10,10 +10,12 @@ use serde_json::{Value, json};
 use super::{Event, Snapshot};
 use crate::api::rounded;
 
-const SNAPSHOTS: usize = 360;
+/// An hour's, by default.
+const MAX_SNAPSHOTS: usize = 360;
 /// Of the snapshots together: with many destinations, the charts get shorter.
-const BYTES: usize = 32_000_000;
-const EVENTS: usize = 1000;
+const MAX_BYTES: usize = 32_000_000;
+/// Bounds the memory, and the length of `/events.json`.
+const MAX_EVENTS: usize = 1000;
 
 #[derive(Clone, Default)]
 pub struct Recent {
@@ -28,8 +30,8 @@ impl Recent {
         self.snapshots.push_back(snapshot);
         let size =
             |s: &Arc<Snapshot>| s.prefixes.capacity() * size_of::<IpNet>() + s.rtts.capacity() * size_of::<f32>();
-        while self.snapshots.len() > SNAPSHOTS
-            || (self.snapshots.len() > 1 && self.snapshots.iter().map(size).sum::<usize>() > BYTES)
+        while self.snapshots.len() > MAX_SNAPSHOTS
+            || (self.snapshots.len() > 1 && self.snapshots.iter().map(size).sum::<usize>() > MAX_BYTES)
         {
             self.snapshots.pop_front();
         }
@@ -39,7 +41,7 @@ impl Recent {
         if let Event::Move { reason, .. } = event {
             *self.moves.entry(reason).or_default() += 1;
         }
-        self.events.truncate(EVENTS - 1);
+        self.events.truncate(MAX_EVENTS - 1);
         self.events.push_front(Arc::new((Timestamp::now(), event)));
     }
 

@@ -7,6 +7,7 @@ use csv_core::{ReadFieldResult, ReaderBuilder};
 
 use super::text::{self, excerpt};
 
+/// Far above any real row, so that a file without line endings cannot fill the memory.
 const MAX_LINE_BYTES: usize = 65_536;
 /// Titles and notes may stand above the header.
 const MAX_PREAMBLE_LINES: usize = 50;
@@ -93,13 +94,15 @@ impl<const N: usize> CsvReader<N> {
         let mut nearest: Option<(usize, anyhow::Error)> = None;
         while self.preamble.len() < MAX_PREAMBLE_LINES && self.read_line()? {
             for delimiter in *b",;\t|" {
-                (self.delimiter, self.splitter) = (delimiter, ReaderBuilder::new().delimiter(delimiter).build());
+                self.delimiter = delimiter;
+                self.splitter = ReaderBuilder::new().delimiter(delimiter).build();
                 self.split();
                 let found: Vec<String> = (0..self.ends.len()).map(|column| simplify(self.field(column))).collect();
                 let places =
                     self.headings.map(|wanted| found.iter().position(|heading| *heading == simplified(wanted)));
                 let Some(missing) = places.iter().position(Option::is_none) else {
-                    (self.columns, self.width) = (places.map(Option::unwrap_or_default), found.len());
+                    self.columns = places.map(Option::unwrap_or_default);
+                    self.width = found.len();
                     let twice =
                         self.headings.iter().find(|h| found.iter().filter(|f| **f == simplified(h)).count() > 1);
                     return twice
@@ -126,7 +129,7 @@ impl<const N: usize> CsvReader<N> {
             if rest.is_empty() {
                 return Ok(!self.line.trim_ascii().is_empty());
             }
-            let skipped = usize::from(std::mem::take(&mut self.after_return) && rest[0] == b'\n');
+            let skipped = usize::from(self.after_return && rest[0] == b'\n');
             rest = &rest[skipped..];
             let end = rest.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
             self.line.extend(&rest[..end.unwrap_or(rest.len())]);
@@ -150,10 +153,12 @@ impl<const N: usize> CsvReader<N> {
     fn split(&mut self) {
         self.splitter.reset();
         self.ends.clear();
-        let (mut rest, mut filled) = (&self.line[..], 0);
+        let mut rest = &self.line[..];
+        let mut filled = 0;
         loop {
             let (result, read, written) = self.splitter.read_field(rest, &mut self.fields[filled..]);
-            (rest, filled) = (&rest[read..], filled + written);
+            rest = &rest[read..];
+            filled += written;
             match result {
                 ReadFieldResult::Field { .. } => self.ends.push(filled),
                 ReadFieldResult::InputEmpty => {}

@@ -13,6 +13,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::text;
 
+/// Room for the most destinations that a site may have, while a wrong file cannot fill the memory.
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// Something wrong at one place of a document.
@@ -110,7 +111,8 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn mismatch(self, wanted: &str, example: impl fmt::Display) -> Problem {
-        let (key, found) = (self.key, self.node.get_ref().type_str());
+        let key = self.key;
+        let found = self.node.get_ref().type_str();
         self.problem(format!("`{key}` must be {wanted}, not this {found}"), format!("write {example}"))
     }
 
@@ -157,7 +159,8 @@ impl<'a> Value<'a> {
 
     /// Each item read by `read`: at least one and at most `limit`.
     pub fn list<T>(self, limit: usize, read: impl FnMut(Self) -> Parsed<T>) -> Parsed<Vec<T>> {
-        let (key, items) = (self.key, self.items());
+        let key = self.key;
+        let items = self.items();
         if let Some(extra) = items.get(limit) {
             let message = format!("`{key}` has {} entries", items.len());
             return Err(extra.problem(message, format!("the limit is {limit}")));
@@ -228,6 +231,27 @@ impl<'a> Section<'a> {
 fn resembles(word: &str, other: &str) -> bool {
     strsim::jaro_winkler(&word.trim().to_lowercase(), other) > 0.8
 }
+
+/// A word that is none of those known. It shows as [`suggest`]'s help.
+#[derive(Debug)]
+pub struct UnknownWord {
+    word: String,
+    known: Vec<String>,
+}
+
+impl UnknownWord {
+    pub fn new<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> Self {
+        Self { word: word.to_owned(), known: known.map(str::to_owned).collect() }
+    }
+}
+
+impl fmt::Display for UnknownWord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&suggest(&self.word, self.known.iter().map(String::as_str)))
+    }
+}
+
+impl std::error::Error for UnknownWord {}
 
 /// Help for a word that is none of `known`.
 pub fn suggest<'k>(word: &str, known: impl Iterator<Item = &'k str> + Clone) -> String {

@@ -26,6 +26,7 @@ pub fn decode(mut source: impl Read) -> io::Result<impl Read> {
 
 /// `text` made safe for one line of a terminal or a log, and cut to a readable length.
 pub fn excerpt(text: &str) -> String {
+    /// Two lines of a terminal.
     const LONGEST: usize = 160;
     let printable = |c: char| if c.is_control() { ' ' } else { c };
     let mut shown: String = text.chars().take(LONGEST).map(printable).collect();

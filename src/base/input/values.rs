@@ -10,9 +10,9 @@ use humantime::format_duration;
 use ipnet::IpNet;
 use toml::de::DeValue;
 
-use super::document::{Parsed, Problem, Value, suggest};
+use super::document::{Parsed, Problem, UnknownWord, Value};
 use super::text::excerpt;
-use crate::base::units::{BitRate, Share};
+use crate::base::units::{BitRate, Family, Share};
 
 /// An enum that users spell as one of a few words.
 pub trait Keyword: Copy + PartialEq + 'static {
@@ -22,10 +22,10 @@ pub trait Keyword: Copy + PartialEq + 'static {
         Self::WORDS.iter().find(|(_, value)| *value == self).map_or("", |(word, _)| word)
     }
 
-    /// Reads any letter case. The error is a suggestion.
-    fn from_word(text: &str) -> Result<Self, String> {
+    /// Reads any letter case.
+    fn from_word(text: &str) -> Result<Self, UnknownWord> {
         let found = Self::WORDS.iter().find(|(word, _)| word.eq_ignore_ascii_case(text.trim()));
-        found.map(|(_, value)| *value).ok_or_else(|| suggest(text, Self::WORDS.iter().map(|w| w.0)))
+        found.map(|(_, value)| *value).ok_or_else(|| UnknownWord::new(text, Self::WORDS.iter().map(|(word, _)| *word)))
     }
 }
 
@@ -206,6 +206,18 @@ impl<'a> Value<'a> {
             return Err(self.invalid("is not the address of a host", help));
         }
         Ok(address.to_canonical())
+    }
+
+    /// At most one IPv4 and one IPv6 address.
+    pub fn address_per_family(self) -> Parsed<Vec<IpAddr>> {
+        let addresses = self.list(2, Self::address)?;
+        match addresses[..] {
+            [first, second] if Family::of(first) == Family::of(second) => Err(self.problem(
+                format!("{first} and {second} are both {}", Family::of(first)),
+                "give at most one IPv4 and one IPv6 address",
+            )),
+            _ => Ok(addresses),
+        }
     }
 
     /// An address and a port. `example` shows one.

@@ -20,18 +20,20 @@ const QUEUE: usize = 512;
 /// With this many bytes unsent, messages stay in that queue.
 const BACKLOG: usize = 64 << 10;
 /// Connections that have yet to prove a key. The oldest makes way, so that idle ones lock nobody out.
-const MAX_STRANGERS: usize = 64;
+const MAX_UNAUTHENTICATED: usize = 64;
+/// Short, so that a restart of the other end is soon over. It doubles with each failure.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LAST_RETRY: Duration = Duration::from_secs(16);
+/// Bounds how long the other end is back before we notice.
+const LONGEST_RETRY: Duration = Duration::from_secs(16);
 
-pub enum Order {
+pub enum Command {
     Send(Message),
     Abort(Fault),
 }
 
 pub enum Event {
     /// Dropping the sender closes the session.
-    Up(Identity, mpsc::Sender<Order>),
+    Up(Identity, mpsc::Sender<Command>),
     Received(Message),
     Down(String),
 }
@@ -47,18 +49,20 @@ pub struct Report {
 
 /// What all tasks of one endpoint share. They end once nobody listens to their reports.
 #[derive(Clone)]
-pub struct Rim {
+pub struct Connector {
     pub reports: mpsc::Sender<Report>,
     pub clock: Clock,
 }
 
 async fn connect(from: Option<IpAddr>, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = if to.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    from.map(|from| socket.bind(SocketAddr::new(from, 0))).transpose()?;
+    if let Some(from) = from {
+        socket.bind(SocketAddr::new(from, 0))?;
+    }
     timeout(HANDSHAKE, socket.connect(to)).await?
 }
 
-impl Rim {
+impl Connector {
     /// Calls again whenever the session has ended. `name` is ours for whoever is at `address`.
     pub async fn call(self, name: String, from: Option<IpAddr>, address: SocketAddr, own: Identity, key: Key) {
         let mut pause = FIRST_RETRY;
@@ -67,21 +71,23 @@ impl Rim {
             match connect(from, address).await {
                 Ok(stream) => {
                     let session = Session::call(own.clone(), &key, rand::random(), self.clock.now());
-                    self.clone().converse(stream, address, session, Some(name.clone()), None).await;
+                    self.clone().run_session(stream, address, session, Some(name.clone()), None).await;
                 }
                 Err(error) => {
                     let event = Event::Down(format!("cannot connect to {address}: {error}"));
                     let _ = self.reports.send(Report { name: Some(name.clone()), address, serial: 0, event }).await;
                 }
             }
-            pause = if self.clock.now() - began > LAST_RETRY { FIRST_RETRY } else { pause };
+            if self.clock.now() - began > LONGEST_RETRY {
+                pause = FIRST_RETRY;
+            }
             sleep(pause.mul_f64(rand::random_range(0.75..1.0))).await;
-            pause = LAST_RETRY.min(2 * pause);
+            pause = LONGEST_RETRY.min(2 * pause);
         }
     }
 
     pub async fn listen(self, listener: TcpListener, own: Identity, keyring: Arc<Keyring>) {
-        let mut strangers: VecDeque<oneshot::Sender<()>> = VecDeque::new();
+        let mut unauthenticated: VecDeque<oneshot::Sender<()>> = VecDeque::new();
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -93,24 +99,26 @@ impl Rim {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let (place, lost_place) = oneshot::channel();
-            strangers.retain(|place| !place.is_closed());
-            strangers.drain(..strangers.len().saturating_sub(MAX_STRANGERS - 1));
-            strangers.push_back(place);
+            let (evict, evicted) = oneshot::channel();
+            unauthenticated.retain(|evict| !evict.is_closed());
+            unauthenticated.drain(..unauthenticated.len().saturating_sub(MAX_UNAUTHENTICATED - 1));
+            unauthenticated.push_back(evict);
             let session = Session::listen(own.clone(), Arc::clone(&keyring), rand::random(), self.clock.now());
-            tokio::spawn(self.clone().converse(stream, address, session, None, Some(lost_place)));
+            tokio::spawn(self.clone().run_session(stream, address, session, None, Some(evicted)));
         }
     }
 
-    async fn converse(
+    async fn run_session(
         self,
         stream: TcpStream,
         address: SocketAddr,
         mut session: Session,
         mut name: Option<String>,
-        mut lost_place: Option<oneshot::Receiver<()>>,
+        mut evicted: Option<oneshot::Receiver<()>>,
     ) {
-        let (serial, mut orders, mut unsent) = (rand::random(), None, VecDeque::new());
+        let serial = rand::random();
+        let mut commands = None;
+        let mut unsent = VecDeque::new();
         let _ = stream.set_nodelay(true);
         let mut buffer = vec![0; MAX_MESSAGE];
         loop {
@@ -122,7 +130,8 @@ impl Rim {
                     }
                     Output::Up(remote) => {
                         let (sender, receiver) = mpsc::channel(QUEUE);
-                        (orders, lost_place) = (Some(receiver), None);
+                        commands = Some(receiver);
+                        evicted = None;
                         name.get_or_insert_with(|| remote.name.clone());
                         Event::Up(remote, sender)
                     }
@@ -141,14 +150,14 @@ impl Rim {
                     session.close(self.clock.now());
                     Ok(())
                 }
-                Some(_) = async { Some(lost_place.as_mut()?.await) } => {
+                Some(_) = async { Some(evicted.as_mut()?.await) } => {
                     Err(io::Error::other("too many are connecting at once"))
                 }
-                Some(order) = async { Some(orders.as_mut()?.recv().await) }, if unsent.len() < BACKLOG => {
+                Some(command) = async { Some(commands.as_mut()?.recv().await) }, if unsent.len() < BACKLOG => {
                     let now = self.clock.now();
-                    match order {
-                        Some(Order::Send(message)) => session.send(now, message),
-                        Some(Order::Abort(fault)) => session.abort(now, fault),
+                    match command {
+                        Some(Command::Send(message)) => session.send(now, message),
+                        Some(Command::Abort(fault)) => session.abort(now, fault),
                         None => session.close(now),
                     }
                     Ok(())

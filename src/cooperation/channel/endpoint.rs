@@ -9,7 +9,7 @@ use anyhow::Context;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::connection::{Event, Order, Report, Rim};
+use super::connection::{Command, Connector, Event, Report};
 use super::frame::{Fault, Identity, Message};
 use super::session::Keyring;
 use crate::base::clock::Clock;
@@ -18,7 +18,8 @@ use crate::config::Key;
 
 /// Reports that may wait for the owner. Beyond that, TCP makes the other ends wait.
 const QUEUE: usize = 16;
-const QUIET: Duration = Duration::from_secs(60);
+/// Anyone can connect, and must not be able to fill the log.
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 pub enum News {
     /// A session has begun. It may replace one whose end was never heard of.
@@ -31,40 +32,52 @@ pub enum News {
 pub struct Endpoint {
     /// What the log calls the other ends, before their names.
     title: &'static str,
-    rim: Rim,
+    connector: Connector,
     reports: mpsc::Receiver<Report>,
-    sessions: BTreeMap<String, (u64, mpsc::Sender<Order>)>,
+    sessions: BTreeMap<String, (u64, mpsc::Sender<Command>)>,
     problems: BTreeMap<String, String>,
     /// Strangers fill no log.
     quiet_until: Time,
 }
 
 pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let listener = TcpListener::bind(address).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
-    listener.with_context(|| format!("cannot listen for sessions on {address}"))
+    let open = || -> std::io::Result<_> {
+        let listener = TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        Ok(listener)
+    };
+    open().with_context(|| format!("cannot listen for sessions on {address}"))
 }
 
 impl Endpoint {
     pub fn new(title: &'static str, clock: Clock) -> Self {
         let (sender, reports) = mpsc::channel(QUEUE);
-        let (sessions, problems) = Default::default();
-        Self { title, rim: Rim { reports: sender, clock }, reports, sessions, problems, quiet_until: Time::ZERO }
+        Self {
+            title,
+            connector: Connector { reports: sender, clock },
+            reports,
+            sessions: BTreeMap::new(),
+            problems: BTreeMap::new(),
+            quiet_until: Time::ZERO,
+        }
     }
 
     pub fn call(&self, name: &str, from: Option<IpAddr>, address: SocketAddr, own: Identity, key: Key) {
-        tokio::spawn(self.rim.clone().call(name.to_owned(), from, address, own, key));
+        tokio::spawn(self.connector.clone().call(name.to_owned(), from, address, own, key));
     }
 
     pub fn listen(&self, listener: &TcpListener, own: Identity, keyring: Keyring) -> anyhow::Result<()> {
         let listener = listener.try_clone().and_then(tokio::net::TcpListener::from_std);
-        tokio::spawn(self.rim.clone().listen(listener.context("cannot listen for sessions")?, own, Arc::new(keyring)));
+        let listener = listener.context("cannot listen for sessions")?;
+        tokio::spawn(self.connector.clone().listen(listener, own, Arc::new(keyring)));
         Ok(())
     }
 
     /// Gives the sessions a moment to send their CLOSE.
     pub async fn close(&mut self) {
         self.reports.close();
-        if !std::mem::take(&mut self.sessions).is_empty() {
+        if !self.sessions.is_empty() {
+            self.sessions.clear();
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     }
@@ -80,17 +93,19 @@ impl Endpoint {
 
     /// What finds no session or a full queue is dropped: all that we send is said again in time.
     pub fn send(&self, name: &str, messages: impl IntoIterator<Item = Message>) {
-        messages.into_iter().for_each(|message| self.order(name, Order::Send(message)));
+        for message in messages {
+            self.command(name, Command::Send(message));
+        }
     }
 
     /// Ends a session whose other end has sent what cannot be read.
     pub fn refuse(&self, name: &str) {
-        self.order(name, Order::Abort(Fault::Malformed));
+        self.command(name, Command::Abort(Fault::Malformed));
     }
 
-    fn order(&self, name: &str, order: Order) {
-        if let Some((_, orders)) = self.sessions.get(name) {
-            let _ = orders.try_send(order);
+    fn command(&self, name: &str, command: Command) {
+        if let Some((_, commands)) = self.sessions.get(name) {
+            let _ = commands.try_send(command);
         }
     }
 
@@ -99,17 +114,20 @@ impl Endpoint {
         loop {
             // We hold a sender ourselves.
             let Some(report) = self.reports.recv().await else { return std::future::pending().await };
-            if let Some(news) = self.digest(report) {
+            if let Some(news) = self.on_report(report) {
                 return news;
             }
         }
     }
 
-    fn digest(&mut self, Report { name, address, serial, event }: Report) -> Option<(String, News)> {
-        let (title, now) = (self.title, self.rim.clock.now());
+    fn on_report(&mut self, Report { name, address, serial, event }: Report) -> Option<(String, News)> {
+        let title = self.title;
+        let now = self.connector.clock.now();
         let Some(name) = name else {
-            if let (Event::Down(cause), true) = (event, now >= self.quiet_until) {
-                self.quiet_until = now + QUIET;
+            if let Event::Down(cause) = event
+                && now >= self.quiet_until
+            {
+                self.quiet_until = now + REFUSAL_LOG_INTERVAL;
                 let address = address.ip().to_canonical();
                 warn!(%address, "refused a session from {address}: {cause}");
             }
@@ -117,11 +135,11 @@ impl Endpoint {
         };
         let current = self.sessions.get(&name).map(|(current, _)| *current);
         let news = match event {
-            Event::Up(Identity { asn, .. }, orders) => {
+            Event::Up(Identity { asn, .. }, commands) => {
                 let origin = if asn == 0 { String::new() } else { format!(" (AS{asn})") };
                 info!(peer = name, asn, "session with {title} {name} established{origin}");
                 self.problems.remove(&name);
-                self.sessions.insert(name.clone(), (serial, orders));
+                self.sessions.insert(name.clone(), (serial, commands));
                 News::Up
             }
             Event::Received(message) if current == Some(serial) => News::Received(message),

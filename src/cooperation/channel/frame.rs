@@ -7,9 +7,12 @@ use crate::base::bytes::Reader;
 use crate::base::input::values::is_plain_name;
 use crate::config::Config;
 
+/// As in BGP (RFC 4271, 4.1), whose framing this follows.
 pub const MAX_MESSAGE: usize = 4_096;
 const MARKER: [u8; 16] = [0xff; 16];
+/// The marker, two bytes of length and one of kind.
 const HEADER: usize = MARKER.len() + 3;
+/// The length of an HMAC-SHA-256.
 pub const TAG: usize = 32;
 const MAX_BODY: usize = MAX_MESSAGE - HEADER - TAG;
 const VERSION: u8 = 1;
@@ -116,7 +119,10 @@ impl Open {
             return Err(Fault::Version);
         }
         let mut read = || {
-            let (seconds, asn, nonce, length) = (body.u16()?, body.u32()?, body.array()?, body.u16()?);
+            let seconds = body.u16()?;
+            let asn = body.u32()?;
+            let nonce = body.array()?;
+            let length = body.u16()?;
             let name = str::from_utf8(body.bytes(length.into())?).ok().filter(|name| is_plain_name(name))?.to_owned();
             let hold_time = (seconds >= 3).then_some(Duration::from_secs(seconds.into()))?;
             Some(Self { identity: Identity { protocol, name, asn }, hold_time, nonce })

@@ -14,9 +14,11 @@ use crate::base::units::Time;
 use crate::config::Key;
 use crate::engine::control::rate::RateCap;
 
+/// Three KEEPALIVEs go out in this time, so one late one ends no session.
 const HOLD_TIME: Duration = Duration::from_secs(15);
 /// For the whole exchange of OPENs and first KEEPALIVEs.
 pub const HANDSHAKE: Duration = Duration::from_secs(5);
+/// Bounds the work that the other end can cause, even with the key.
 const MAX_MESSAGES_A_SECOND: u32 = 1_000;
 /// Keeps these tags apart from those of STAMP packets under the same key.
 const PURPOSE: &str = "routepilot session";
@@ -61,7 +63,7 @@ pub struct Session {
     remote: Option<Identity>,
     hold_time: Duration,
     expires: Time,
-    spoke: Time,
+    last_sent: Time,
     cap: RateCap,
     /// Less than one message.
     unread: Vec<u8>,
@@ -71,7 +73,8 @@ pub struct Session {
 impl Session {
     /// For a connection that we made.
     pub fn call(own: Identity, key: &Key, nonce: Nonce, now: Time) -> Self {
-        let (key, listening) = (key.derive(PURPOSE), Self::listen(own, Arc::default(), nonce, now));
+        let key = key.derive(PURPOSE);
+        let listening = Self::listen(own, Arc::default(), nonce, now);
         let mut session = Self { end: End::Caller, state: State::OpenSent, key, ..listening };
         session.send_open(now);
         session
@@ -92,7 +95,7 @@ impl Session {
             remote: None,
             hold_time: HOLD_TIME,
             expires: now + HANDSHAKE,
-            spoke: now,
+            last_sent: now,
             cap: RateCap::new(MAX_MESSAGES_A_SECOND),
             unread: Vec::new(),
             outputs: VecDeque::new(),
@@ -104,7 +107,11 @@ impl Session {
     }
 
     pub fn deadline(&self) -> Time {
-        if self.state == State::Established { self.expires.min(self.spoke + self.hold_time / 3) } else { self.expires }
+        if self.state == State::Established {
+            self.expires.min(self.last_sent + self.hold_time / 3)
+        } else {
+            self.expires
+        }
     }
 
     pub fn advance(&mut self, now: Time) {
@@ -133,7 +140,8 @@ impl Session {
 
     /// Without a word to the other end.
     pub fn end(&mut self, cause: String) {
-        if std::mem::replace(&mut self.state, State::Idle) != State::Idle {
+        if self.state != State::Idle {
+            self.state = State::Idle;
             self.outputs.push_back(Output::Down(cause));
         }
     }
@@ -143,15 +151,20 @@ impl Session {
         let mut rest = &all[..];
         while self.state != State::Idle {
             let taken = match frame::unframe(&mut rest) {
-                Ok(None) => return self.unread = rest.to_vec(),
-                Ok(Some((message, tag))) => self.take(now, message, &tag),
+                Ok(None) => {
+                    self.unread = rest.to_vec();
+                    return;
+                }
+                Ok(Some((message, tag))) => self.on_message(now, message, &tag),
                 Err(fault) => Err(fault),
             };
-            taken.unwrap_or_else(|fault| self.abort(now, fault));
+            if let Err(fault) = taken {
+                self.abort(now, fault);
+            }
         }
     }
 
-    fn take(&mut self, now: Time, message: Message, tag: &[u8]) -> Result<(), Fault> {
+    fn on_message(&mut self, now: Time, message: Message, tag: &[u8]) -> Result<(), Fault> {
         let other = if self.end == End::Caller { End::Listener } else { End::Caller };
         let opening = matches!(self.state, State::Listen | State::OpenSent) && message.kind == Kind::OPEN;
         let open = opening.then(|| Open::parse(&message.body, self.own.protocol)).transpose()?;
@@ -175,8 +188,11 @@ impl Session {
             }
             // Only now has the caller shown that its OPEN was no replay.
             (State::OpenConfirm, Kind::KEEPALIVE, _) => {
-                (self.state, self.expires) = (State::Established, now + self.hold_time);
-                self.outputs.extend(self.remote.take().map(Output::Up));
+                self.state = State::Established;
+                self.expires = now + self.hold_time;
+                if let Some(remote) = self.remote.take() {
+                    self.outputs.push_back(Output::Up(remote));
+                }
             }
             (State::Established, kind, _) if kind != Kind::OPEN => {
                 self.expires = now + self.hold_time;
@@ -195,7 +211,8 @@ impl Session {
         }
         self.emit(now, Kind::KEEPALIVE, Vec::new());
         self.hold_time = HOLD_TIME.min(open.hold_time);
-        (self.state, self.remote) = (State::OpenConfirm, Some(open.identity));
+        self.state = State::OpenConfirm;
+        self.remote = Some(open.identity);
     }
 
     fn send_open(&mut self, now: Time) {
@@ -208,7 +225,7 @@ impl Session {
         if self.state != State::Idle {
             let mut bytes = Message { kind, body }.untagged();
             bytes.extend(self.mac(self.end, &bytes).finalize().into_bytes());
-            self.spoke = now;
+            self.last_sent = now;
             self.outputs.push_back(Output::Send(bytes));
         }
     }

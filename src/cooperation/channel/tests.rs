@@ -42,21 +42,25 @@ fn drain(session: &mut Session) -> (Vec<u8>, Vec<Output>) {
 }
 
 /// Passes bytes to and fro, one at a time. Gives each end's bytes and news.
-fn converse(mut ends: [&mut Session; 2], now: Time) -> [(Vec<u8>, Vec<Output>); 2] {
+fn run_session(mut ends: [&mut Session; 2], now: Time) -> [(Vec<u8>, Vec<Output>); 2] {
     let mut heard: [(Vec<u8>, Vec<Output>); 2] = Default::default();
     for turn in (0..6).map(|turn| turn % 2) {
         let (sent, news) = drain(ends[turn]);
-        sent.iter().for_each(|byte| ends[1 - turn].on_bytes(now, &[*byte]));
+        for byte in sent.iter() {
+            ends[1 - turn].on_bytes(now, &[*byte]);
+        }
         heard[turn].0.extend(sent);
         heard[turn].1.extend(news);
     }
-    ends.iter_mut().for_each(|end| assert_eq!(end.next_output(), None));
+    for end in ends.iter_mut() {
+        assert_eq!(end.next_output(), None);
+    }
     heard
 }
 
 fn established() -> (Session, Session) {
     let (mut caller, mut listener) = (caller(identity("acme"), SECRET), listener(2));
-    let [(_, first), (_, second)] = converse([&mut caller, &mut listener], Time::ZERO);
+    let [(_, first), (_, second)] = run_session([&mut caller, &mut listener], Time::ZERO);
     assert_eq!((first, second), (vec![Output::Up(identity("server"))], vec![Output::Up(identity("acme"))]));
     (caller, listener)
 }
@@ -73,13 +77,15 @@ fn down(fault: Fault) -> Output {
 fn a_session_opens_carries_messages_is_kept_alive_and_closes() {
     let (mut caller, mut listener) = established();
     for now in (1..60).map(|seconds| Time::ZERO + Duration::from_secs(seconds)) {
-        [&mut caller, &mut listener].into_iter().for_each(|end| end.advance(now));
-        assert!(converse([&mut caller, &mut listener], now).iter().all(|(_, news)| news.is_empty()));
+        for end in [&mut caller, &mut listener] {
+            end.advance(now);
+        }
+        assert!(run_session([&mut caller, &mut listener], now).iter().all(|(_, news)| news.is_empty()));
     }
     let now = Time::ZERO + Duration::from_secs(60);
     caller.send(now, query());
     caller.close(now);
-    let [_, (_, news)] = converse([&mut caller, &mut listener], now);
+    let [_, (_, news)] = run_session([&mut caller, &mut listener], now);
     assert_eq!(news, [Output::Received(query()), Output::Down("the other end closed it".to_owned())]);
 }
 
@@ -96,7 +102,7 @@ fn silence_ends_a_handshake_in_5_s_and_a_session_in_15() {
 #[test]
 fn a_wrong_key_and_an_unknown_name_fail_alike_at_both_ends() {
     for (name, secret) in [("acme", "some other secret altogether"), ("stranger", SECRET)] {
-        for (_, news) in converse([&mut caller(identity(name), secret), &mut listener(2)], Time::ZERO) {
+        for (_, news) in run_session([&mut caller(identity(name), secret), &mut listener(2)], Time::ZERO) {
             assert_eq!(news, [down(Fault::Authentication)]);
         }
     }
@@ -105,12 +111,13 @@ fn a_wrong_key_and_an_unknown_name_fail_alike_at_both_ends() {
 #[test]
 fn a_caller_of_the_other_protocol_is_refused() {
     let own = Identity { protocol: Protocol::Sites, ..identity("acme") };
-    assert_eq!(converse([&mut caller(own, SECRET), &mut listener(2)], Time::ZERO)[1].1, [down(Fault::Version)]);
+    assert_eq!(run_session([&mut caller(own, SECRET), &mut listener(2)], Time::ZERO)[1].1, [down(Fault::Version)]);
 }
 
 #[test]
 fn a_recorded_session_cannot_be_played_again_to_either_end() {
-    let [(called, _), (answered, _)] = converse([&mut caller(identity("acme"), SECRET), &mut listener(2)], Time::ZERO);
+    let [(called, _), (answered, _)] =
+        run_session([&mut caller(identity("acme"), SECRET), &mut listener(2)], Time::ZERO);
     let next_caller = Session::call(identity("acme"), &key(SECRET), [9; 32], Time::ZERO);
     for (mut victim, recording) in [(listener(3), called), (next_caller, answered)] {
         victim.on_bytes(Time::ZERO, &recording);
@@ -132,7 +139,9 @@ fn a_message_cannot_be_repeated_or_turned_back_on_its_sender() {
 #[test]
 fn a_flood_of_sound_messages_ends_the_session() {
     let (mut caller, mut listener) = established();
-    (0..1_001).for_each(|_| caller.send(Time::ZERO, query()));
+    for _ in 0..1_001 {
+        caller.send(Time::ZERO, query());
+    }
     listener.on_bytes(Time::ZERO, &drain(&mut caller).0);
     assert_eq!(drain(&mut listener).1.last(), Some(&down(Fault::Flood)));
 }

@@ -49,8 +49,8 @@ pub fn optimize(flows: &[Flow], exits: &[Exit], settings: &Pricing, random: &mut
     };
     let problem = Problem { flows, choices: flows.iter().map(choices).collect(), exits, goal: settings.objective };
     // The present routing is one of the first parents, so no plan is worse than that.
-    let mut parents = vec![problem.judge(flows.iter().map(|flow| flow.exit).collect())];
-    let drawn = |_| problem.judge((0..flows.len()).map(|gene| problem.any_exit(gene, random)).collect());
+    let mut parents = vec![problem.evaluate(flows.iter().map(|flow| flow.exit).collect())];
+    let drawn = |_| problem.evaluate((0..flows.len()).map(|gene| problem.any_exit(gene, random)).collect());
     parents.extend((1..settings.population).map(drawn));
     parents.sort_by_key(|parent| parent.rank);
     for _ in (0..settings.generations).filter(|_| !flows.is_empty()) {
@@ -80,11 +80,13 @@ impl Problem<'_> {
 
     fn utilizations(&self, genes: &[LinkId]) -> Vec<f64> {
         let mut all = vec![0.0; self.exits.len()];
-        genes.iter().enumerate().for_each(|(gene, exit)| all[exit.index()] += self.share(gene, *exit));
+        for (gene, exit) in genes.iter().enumerate() {
+            all[exit.index()] += self.share(gene, *exit);
+        }
         all
     }
 
-    fn judge(&self, genes: Vec<LinkId>) -> Individual {
+    fn evaluate(&self, genes: Vec<LinkId>) -> Individual {
         let all = self.utilizations(&genes).into_iter();
         let (lowest, highest) = all.fold((f64::INFINITY, 0.0), |(low, high), one| (one.min(low), one.max(high)));
         let objective = if self.goal == Goal::LoadBalance { highest - lowest } else { highest };
@@ -96,8 +98,10 @@ impl Problem<'_> {
     /// `parents` are in order, best first.
     fn breed(&self, parents: &[Individual], random: &mut Random) -> Individual {
         let mut pick = || &parents[random.random_range(0..parents.len()).min(random.random_range(0..parents.len()))];
-        let (mut genes, other) = (pick().genes.clone(), pick());
-        let (a, b) = (random.random_range(0..genes.len()), random.random_range(0..genes.len()));
+        let mut genes = pick().genes.clone();
+        let other = pick();
+        let a = random.random_range(0..genes.len());
+        let b = random.random_range(0..genes.len());
         genes[a.min(b)..a.max(b)].copy_from_slice(&other.genes[a.min(b)..a.max(b)]);
         genes[a] = self.any_exit(a, random);
         let mut levels = self.utilizations(&genes);
@@ -110,6 +114,6 @@ impl Problem<'_> {
             genes[gene] = emptiest.filter(|to| with_it(*to) < with_it(from) - RESOLUTION / 10.0).unwrap_or(from);
             levels[genes[gene].index()] += self.share(gene, genes[gene]);
         }
-        self.judge(genes)
+        self.evaluate(genes)
     }
 }

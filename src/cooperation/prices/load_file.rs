@@ -13,6 +13,7 @@ use crate::base::input::document::suggest;
 use crate::base::units::{BitRate, LinkId};
 use crate::config::provider::Provider;
 
+// Positions among the headings that `read` asks for.
 const CUSTOMER: usize = 0;
 const PREFIX: usize = 1;
 const EXIT: usize = 2;

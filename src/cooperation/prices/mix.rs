@@ -20,35 +20,40 @@ impl Mix {
         present: impl Iterator<Item = (IpNet, BitRate)>,
         planned: impl Iterator<Item = (IpNet, BitRate)> + Clone,
     ) -> Self {
-        let (mut parts, whole) =
-            (BTreeMap::<_, (f64, f64)>::new(), planned.clone().map(|(_, rate)| rate.0).sum::<f64>());
-        present.for_each(|(prefix, rate)| parts.entry(prefix).or_default().0 += rate.0);
-        planned.for_each(|(prefix, rate)| parts.entry(prefix).or_default().1 += rate.0 / whole.max(1.0));
+        let mut parts = BTreeMap::<_, (f64, f64)>::new();
+        let whole = planned.clone().map(|(_, rate)| rate.0).sum::<f64>();
+        for (prefix, rate) in present {
+            parts.entry(prefix).or_default().0 += rate.0;
+        }
+        for (prefix, rate) in planned {
+            parts.entry(prefix).or_default().1 += rate.0 / whole.max(1.0);
+        }
         let mut sums = Vec::from_iter(parts.values().map(|(rate, share)| (rate / share.max(1e-12), *rate, *share)));
         sums.sort_by(|a, b| a.0.total_cmp(&b.0));
         for place in 1..sums.len() {
-            (sums[place].1, sums[place].2) = (sums[place].1 + sums[place - 1].1, sums[place].2 + sums[place - 1].2);
+            sums[place].1 += sums[place - 1].1;
+            sums[place].2 += sums[place - 1].2;
         }
         Self { parts, sums }
     }
 
     pub fn load(&self) -> BitRate {
-        BitRate(self.first(self.sums.len()).0)
+        BitRate(self.sums_of_first(self.sums.len()).0)
     }
 
-    fn first(&self, count: usize) -> (f64, f64) {
+    fn sums_of_first(&self, count: usize) -> (f64, f64) {
         count.checked_sub(1).map_or((0.0, 0.0), |last| (self.sums[last].1, self.sums[last].2))
     }
 
     /// The flow balance index, from 0 to 2, with `more` traffic to one prefix.
     pub fn imbalance(&self, more: Option<(IpNet, BitRate)>) -> f64 {
         let (prefix, more) = more.map_or((None, 0.0), |(prefix, rate)| (Some(prefix), rate.0));
-        let (rates, shares) = self.first(self.sums.len());
+        let (rates, shares) = self.sums_of_first(self.sums.len());
         let total = rates + more;
         if total < 1.0 || shares == 0.0 {
             return 0.0;
         }
-        let (rates_under, shares_under) = self.first(self.sums.partition_point(|(even, ..)| *even < total));
+        let (rates_under, shares_under) = self.sums_of_first(self.sums.partition_point(|(even, ..)| *even < total));
         let all = (shares_under - rates_under / total) + (rates - rates_under) / total - (shares - shares_under);
         let (rate, share) = prefix.and_then(|prefix| self.parts.get(&prefix).copied()).unwrap_or_default();
         all - (rate / total - share).abs() + ((rate + more) / total - share).abs()

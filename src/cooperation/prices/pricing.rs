@@ -8,9 +8,12 @@ use super::{Flow, FlowId, MAX_FLOWS};
 use crate::base::units::{BitRate, LinkId, Price, Share, Time};
 use crate::config::provider::{Exit, Pricing};
 
-/// Algorithm 5.2: the range of the maximum price, and its steps.
-const CEILINGS: (f64, f64) = (0.5, 1.0);
+/// The range of an exit's maximum price, from algorithm 5.2.
+const MIN_CEILING: f64 = 0.5;
+const MAX_CEILING: f64 = 1.0;
+/// The factor for an exit above its target, from the same algorithm.
 const INCREASE: f64 = 1.1;
+/// The step down for an exit below its target, likewise.
 const DECREASE: f64 = 0.1;
 
 pub struct Pricer {
@@ -31,7 +34,7 @@ impl Pricer {
     pub fn new(settings: Pricing, exits: Vec<Exit>) -> Self {
         Self {
             mixes: exits.iter().map(|_| Mix::default()).collect(),
-            ceilings: vec![Price(CEILINGS.0); exits.len()],
+            ceilings: vec![Price(MIN_CEILING); exits.len()],
             present: BTreeMap::new(),
             demand: Default::default(),
             plan: None,
@@ -52,7 +55,9 @@ impl Pricer {
         self.present.clear();
         for flow in flows {
             let largest = self.present.entry(flow.id).or_insert(*flow);
-            *largest = if flow.rate > largest.rate { *flow } else { *largest };
+            if flow.rate > largest.rate {
+                *largest = *flow;
+            }
         }
         let (sums, count) = &mut self.demand;
         *count += 1;
@@ -71,12 +76,13 @@ impl Pricer {
     fn adapt(&mut self) {
         let Some(Share(target)) = self.target() else { return };
         for exit in LinkId::all(self.exits.len()) {
-            let (utilization, band) = (self.utilization(exit).0, self.settings.target_band);
+            let utilization = self.utilization(exit).0;
+            let band = self.settings.target_band;
             let Price(ceiling) = &mut self.ceilings[exit.index()];
             if utilization > target * band {
-                *ceiling = CEILINGS.1.min(*ceiling * INCREASE);
+                *ceiling = MAX_CEILING.min(*ceiling * INCREASE);
             } else if utilization < target / band {
-                *ceiling = CEILINGS.0.max(*ceiling - DECREASE);
+                *ceiling = MIN_CEILING.max(*ceiling - DECREASE);
             }
         }
     }
@@ -133,7 +139,8 @@ impl Pricer {
     /// the other side as cheaper wherever it was. `stated` is the rate that the customer gives.
     pub fn price(&self, id: FlowId, stated: BitRate) -> Option<Price> {
         let exit = self.exit_of(id)?;
-        let (mix, carried) = (&self.mixes[exit.index()], self.present.get(&id).map_or(0.0, |flow| flow.rate.0));
+        let mix = &self.mixes[exit.index()];
+        let carried = self.present.get(&id).map_or(0.0, |flow| flow.rate.0);
         let rate = carried.max(stated.0);
         let with = |rate: f64| mix.imbalance(Some((id.prefix, BitRate(rate - carried))));
         // Eq. 5.11, with the sign that its own example has: a flow that improves the mix counts for less.

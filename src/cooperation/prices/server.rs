@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use tokio::net::UdpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
-use tracing::{info, warn};
+use tracing::{error, info};
 
 use super::egress::{self, Plan};
 use super::meter::Meter;
@@ -23,13 +23,13 @@ use crate::cooperation::channel::{self, Endpoint, Identity, Message, News, Proto
 use crate::net::flows::socket;
 
 /// A price that has moved this far is sent without being asked for.
-const CHANGE: f64 = 0.005;
+const MIN_PRICE_CHANGE: f64 = 0.005;
 
 /// A flow that a customer has asked about.
-struct Interest {
+struct Subscription {
     rate: BitRate,
     asked: Time,
-    told: Option<Price>,
+    last_quoted: Option<Price>,
 }
 
 enum Source<'a> {
@@ -52,7 +52,7 @@ struct Server {
     pricer: Pricer,
     sessions: Endpoint,
     /// By customer.
-    interests: Vec<BTreeMap<IpNet, Interest>>,
+    subscriptions: Vec<BTreeMap<IpNet, Subscription>>,
     /// When the load was last known. A price is never newer than the load behind it.
     observed: Option<Time>,
     planning: JoinSet<Plan>,
@@ -69,8 +69,11 @@ pub fn run(provider: Provider) -> anyhow::Result<()> {
 }
 
 async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    provider.customers.iter().try_for_each(|customer| customer.key.load())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    for customer in &provider.customers {
+        customer.key.load()?;
+    }
     let clock = Clock::start();
     // A file must be sound at the start, and flow records must gather for an interval.
     let (mut source, first) = match &provider.load {
@@ -83,7 +86,7 @@ async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
     let mut server = Server {
         pricer: Pricer::new(provider.pricing.clone(), provider.exits.clone()),
         sessions: Endpoint::new("customer", clock),
-        interests: provider.customers.iter().map(|_| BTreeMap::new()).collect(),
+        subscriptions: provider.customers.iter().map(|_| BTreeMap::new()).collect(),
         observed: None,
         planning: JoinSet::new(),
         problem: None,
@@ -92,7 +95,9 @@ async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
     let keyring = provider.customers.iter().map(|customer| (customer.name.clone(), customer.key.key().clone()));
     let own = Identity { protocol: Protocol::Coop, name: "coop-server".to_owned(), asn: provider.asn };
     server.sessions.listen(&channel::bind(provider.listen)?, own, keyring.collect())?;
-    let (listen, exits, customers) = (provider.listen, provider.exits.len(), provider.customers.len());
+    let listen = provider.listen;
+    let exits = provider.exits.len();
+    let customers = provider.customers.len();
     info!(%listen, exits, customers, "quoting prices on {listen} for {exits} exits and {customers} customers");
 
     let mut ticks = tokio::time::interval_at(clock.instant(first), provider.interval());
@@ -103,7 +108,8 @@ async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = ticks.tick() => {
-                let (now, asked) = (clock.now(), server.interests.iter().flat_map(BTreeMap::keys).copied());
+                let now = clock.now();
+                let asked = server.subscriptions.iter().flat_map(BTreeMap::keys).copied();
                 let load = match &mut source {
                     Source::File(path) => load_file::open(path, &provider),
                     Source::Records(_, meter) => meter.close(now, asked),
@@ -125,7 +131,7 @@ impl Server {
         let problem = load.as_ref().err().map(|error| format!("{error:#}"));
         match &problem {
             _ if problem == self.problem => {}
-            Some(problem) => warn!("the load is not known, so the prices will lapse: {problem}"),
+            Some(problem) => error!("the load is not known, so the prices will lapse: {problem}"),
             None => info!("the load is known again"),
         }
         self.problem = problem;
@@ -133,21 +139,24 @@ impl Server {
             self.pricer.observe(now, &flows);
             self.observed = Some(now);
         }
-        if let Some(demand) = self.planning.is_empty().then(|| self.pricer.take_demand(now)).flatten() {
+        if self.planning.is_empty()
+            && let Some(demand) = self.pricer.take_demand(now)
+        {
             let provider = Arc::clone(&self.provider);
             self.planning.spawn_blocking(move || {
                 egress::optimize(&demand, &provider.exits, &provider.pricing, &mut rand::make_rng())
             });
         }
-        for customer in 0..self.interests.len() {
-            self.interests[customer].retain(|_, interest| now - interest.asked < 3 * wire::QUERY_INTERVAL);
-            let all = Vec::from_iter(self.interests[customer].keys().copied());
+        for customer in 0..self.subscriptions.len() {
+            self.subscriptions[customer].retain(|_, subscription| now - subscription.asked < 3 * wire::QUERY_INTERVAL);
+            let all = Vec::from_iter(self.subscriptions[customer].keys().copied());
             self.quote(now, customer, all);
         }
     }
 
     fn on_plan(&mut self, plan: Plan) {
-        let (target, shifted) = (plan.target, plan.shifted);
+        let target = plan.target;
+        let shifted = plan.shifted;
         info!(
             target = target.0,
             "the target utilisation is {target}, which rerouting {shifted} of the traffic would reach"
@@ -158,7 +167,7 @@ impl Server {
     fn on_news(&mut self, now: Time, name: &str, news: News) {
         let Some(customer) = self.provider.customers.iter().position(|one| one.name == name) else { return };
         match news {
-            News::Up | News::Down => self.interests[customer].clear(),
+            News::Up | News::Down => self.subscriptions[customer].clear(),
             News::Received(message) => self.on_query(now, customer, &message),
         }
     }
@@ -167,10 +176,10 @@ impl Server {
         let Some(flows) = wire::parse_query(message) else {
             return self.sessions.refuse(&self.provider.customers[customer].name);
         };
-        let interests = &mut self.interests[customer];
+        let subscriptions = &mut self.subscriptions[customer];
         for (prefix, rate) in &flows {
-            if interests.len() < MAX_FLOWS || interests.contains_key(prefix) {
-                interests.insert(*prefix, Interest { rate: *rate, asked: now, told: None });
+            if subscriptions.len() < MAX_FLOWS || subscriptions.contains_key(prefix) {
+                subscriptions.insert(*prefix, Subscription { rate: *rate, asked: now, last_quoted: None });
             }
         }
         self.quote(now, customer, flows.into_iter().map(|(prefix, _)| prefix).collect());
@@ -181,13 +190,17 @@ impl Server {
         if self.observed.is_none_or(|at| now - at > 2 * self.provider.interval()) {
             return;
         }
-        let news = prefixes.into_iter().filter_map(|prefix| {
-            let interest = self.interests[customer].get_mut(&prefix)?;
-            let price = self.pricer.price(FlowId { prefix, customer: Some(customer) }, interest.rate)?;
-            let is_news = interest.told.is_none_or(|told| (told.0 - price.0).abs() >= CHANGE);
-            is_news.then(|| (prefix, *interest.told.insert(price)))
-        });
-        let update = Update { lifetime: self.provider.lifetime, prices: news.collect() };
+        let mut prices = Vec::new();
+        for prefix in prefixes {
+            let Some(subscription) = self.subscriptions[customer].get_mut(&prefix) else { continue };
+            let flow = FlowId { prefix, customer: Some(customer) };
+            let Some(price) = self.pricer.price(flow, subscription.rate) else { continue };
+            if subscription.last_quoted.is_none_or(|last_quoted| (last_quoted.0 - price.0).abs() >= MIN_PRICE_CHANGE) {
+                subscription.last_quoted = Some(price);
+                prices.push((prefix, price));
+            }
+        }
+        let update = Update { lifetime: self.provider.lifetime, prices };
         self.sessions.send(&self.provider.customers[customer].name, update.messages());
     }
 }

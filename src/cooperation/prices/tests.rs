@@ -36,7 +36,9 @@ fn exits(capacities: &[f64]) -> Vec<Exit> {
 fn pricer(capacity: f64, flows: &[Flow], plan: Option<(&[Flow], f64)>) -> Pricer {
     let mut pricer = Pricer::new(Pricing::default(), exits(&[capacity; 2]));
     let plan = plan.map(|(flows, target)| Plan { flows: flows.to_vec(), target: Share(target), shifted: Share(0.0) });
-    plan.into_iter().for_each(|plan| pricer.adopt(plan));
+    if let Some(plan) = plan {
+        pricer.adopt(plan);
+    }
     pricer.observe(Time::ZERO, flows);
     pricer
 }
@@ -102,7 +104,9 @@ fn a_flow_that_improves_the_mix_counts_for_less_and_one_that_spoils_it_for_more(
 fn the_two_objectives_differ_where_the_fullest_exit_cannot_be_helped() {
     let mut exits = exits(&[100.0; 3]);
     exits[0].prefixes = vec![net(0)];
-    exits[1..].iter_mut().for_each(|exit| exit.prefixes = vec![net(1), net(2)]);
+    for exit in &mut exits[1..] {
+        exit.prefixes = vec![net(1), net(2)];
+    }
     let flows = [flow(None, 0, 0, 90.0), flow(None, 1, 1, 30.0), flow(None, 2, 1, 20.0)];
     let shifted = |objective| {
         let plan =
@@ -186,7 +190,9 @@ proptest! {
         let flows = Vec::from_iter(rates.iter().enumerate().map(|(n, (rate, exit))| flow(None, n, *exit, (*rate).into())));
         let highest = |code: usize| {
             let mut loads = [0.0; 3];
-            flows.iter().enumerate().for_each(|(n, flow)| loads[code / 3_usize.pow(n as u32) % 3] += flow.rate.0);
+            for (n, flow) in flows.iter().enumerate() {
+                loads[code / 3_usize.pow(n as u32) % 3] += flow.rate.0;
+            }
             (0..3).map(|exit| loads[exit] / capacities[exit]).fold(0.0, f64::max)
         };
         let optimum = (0..3_usize.pow(flows.len() as u32)).map(highest).fold(f64::INFINITY, f64::min);

@@ -2,6 +2,7 @@
 
 use super::{Flow, Output, Rate, Reader, Sink, uptime_span};
 
+/// In bytes, fixed by the format.
 const RECORD: usize = 48;
 
 /// `body` starts at the header's last field, the sampling interval.

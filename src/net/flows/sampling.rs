@@ -24,6 +24,7 @@ impl Rate {
     }
 
     pub fn with_probability(probability: f64) -> Option<Self> {
+        /// Large enough to keep the precision of the float.
         const AMONG: u64 = 1 << 60;
         Self::new((probability * AMONG as f64) as u64, AMONG)
     }

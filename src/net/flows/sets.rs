@@ -14,7 +14,8 @@ pub fn decode(
     output: &mut Output<impl Sink>,
 ) -> Option<()> {
     while !body.is_padding() {
-        let (id, length) = (body.u16()?, body.u16()?);
+        let id = body.u16()?;
+        let length = body.u16()?;
         let set = Reader(body.bytes(usize::from(length).checked_sub(4)?)?);
         let mut learn = |format, kind| stream.templates.learn(set, id, format, kind, output.counters);
         match (stream.format, id) {

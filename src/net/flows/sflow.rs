@@ -5,15 +5,18 @@ use std::time::Duration;
 
 use super::{Flow, Output, Rate, Reader, Sink, specified};
 
+// The formats of a sample.
 const FLOW_SAMPLE: u32 = 1;
 const EXPANDED_FLOW_SAMPLE: u32 = 3;
 
+// The formats of a record within a flow sample.
 const RAW_HEADER: u32 = 1;
 const SAMPLED_IPV4: u32 = 3;
 const SAMPLED_IPV6: u32 = 4;
 const EXTENDED_ROUTER: u32 = 1_001;
 const EXTENDED_GATEWAY: u32 = 1_003;
 
+// The protocols that a raw header may begin with.
 const HEADER_ETHERNET: u32 = 1;
 const HEADER_IPV4: u32 = 11;
 const HEADER_IPV6: u32 = 12;
@@ -32,7 +35,8 @@ struct Packet {
 
 pub fn decode(mut body: Reader<'_>, count: u32, output: &mut Output<impl Sink>) -> Option<()> {
     for _ in 0..count {
-        let (format, sample) = (body.u32()?, opaque(&mut body)?);
+        let format = body.u32()?;
+        let sample = opaque(&mut body)?;
         if matches!(format, FLOW_SAMPLE | EXPANDED_FLOW_SAMPLE) {
             flow_sample(sample, format == EXPANDED_FLOW_SAMPLE, output)?;
         }
@@ -45,19 +49,26 @@ fn flow_sample(mut sample: Reader<'_>, expanded: bool, output: &mut Output<impl 
     let id = if expanded { 8 } else { 4 };
     let rate = Rate::one_in(sample.skip(4 + id)?.u32()?.into());
     let word = sample.skip(8 + id)?.u32()?;
-    let (way, index) = if expanded { (word, sample.u32()?) } else { (word >> 30, word & INTERNAL) };
+    let (interface_format, index) = if expanded { (word, sample.u32()?) } else { (word >> 30, word & INTERNAL) };
 
-    let (mut packet, mut next_hop, mut bgp_next_hop) = (None, None, None);
+    let mut packet = None;
+    let mut next_hop = None;
+    let mut bgp_next_hop = None;
     for _ in 0..sample.u32()? {
-        let (format, mut record) = (sample.u32()?, opaque(&mut sample)?);
+        let format = sample.u32()?;
+        let mut record = opaque(&mut sample)?;
         match format {
             RAW_HEADER => {
-                let (protocol, frame_length, stripped) = (record.u32()?, record.u32()?, record.u32()?);
+                let protocol = record.u32()?;
+                let frame_length = record.u32()?;
+                let stripped = record.u32()?;
                 packet = raw_header(protocol, opaque(&mut record)?, frame_length.saturating_sub(stripped)).or(packet);
             }
             SAMPLED_IPV4 | SAMPLED_IPV6 => {
                 let read = if format == SAMPLED_IPV4 { Reader::ipv4 } else { Reader::ipv6 };
-                let (length, source, destination) = (record.u32()?, read(record.skip(4)?)?, read(&mut record)?);
+                let length = record.u32()?;
+                let source = read(record.skip(4)?)?;
+                let destination = read(&mut record)?;
                 packet = packet.or(Some(Packet { source, destination, length }));
             }
             EXTENDED_ROUTER => next_hop = specified(address(&mut record)?),
@@ -65,12 +76,12 @@ fn flow_sample(mut sample: Reader<'_>, expanded: bool, output: &mut Output<impl 
             _ => {}
         }
     }
-    if let Some(Packet { source, destination, length }) = packet.filter(|_| way != DISCARDED) {
+    if let Some(Packet { source, destination, length }) = packet.filter(|_| interface_format != DISCARDED) {
         let flow = Flow {
             source,
             destination,
             next_hop: next_hop.or(bgp_next_hop),
-            output_interface: (way == SINGLE_INTERFACE && index != INTERNAL).then_some(index),
+            output_interface: (interface_format == SINGLE_INTERFACE && index != INTERNAL).then_some(index),
             bytes: length.into(),
             duration: Duration::ZERO,
         };
@@ -89,7 +100,9 @@ fn raw_header(protocol: u32, mut header: Reader<'_>, frame_length: u32) -> Optio
             while matches!(ether_type, 0x8100 | 0x88a8 | 0x9100) {
                 ether_type = header.skip(2)?.u16()?;
             }
-            matches!(ether_type, 0x0800 | 0x86dd).then_some(())?;
+            if !matches!(ether_type, 0x0800 | 0x86dd) {
+                return None;
+            }
         }
         HEADER_IPV4 | HEADER_IPV6 => {}
         _ => return None,

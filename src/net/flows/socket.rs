@@ -7,6 +7,7 @@ use anyhow::Context;
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::UdpSocket;
 
+/// Holds an exporter's burst while the reader is busy.
 const BUFFER_BYTES: usize = 16 << 20;
 
 pub fn bind(address: SocketAddr) -> anyhow::Result<UdpSocket> {

@@ -45,23 +45,35 @@ impl Header {
         let (format, count, clock, sequence, domain);
         match (datagram.u16()?, datagram.u16()?) {
             (5, records) => {
-                (format, count, clock) = (Format::Netflow5, records.into(), datagram.u32()?);
-                (sequence, domain) = (datagram.skip(8)?.u32()?, datagram.u16()?.into());
+                format = Format::Netflow5;
+                count = records.into();
+                clock = datagram.u32()?;
+                sequence = datagram.skip(8)?.u32()?;
+                domain = datagram.u16()?.into();
             }
             (9, _) => {
-                (format, count, clock) = (Format::Netflow9, 0, datagram.u32()?);
-                (sequence, domain) = (datagram.skip(4)?.u32()?, datagram.u32()?);
+                format = Format::Netflow9;
+                count = 0;
+                clock = datagram.u32()?;
+                sequence = datagram.skip(4)?.u32()?;
+                domain = datagram.u32()?;
             }
             (10, length) => {
                 *datagram = Reader(datagram.bytes(usize::from(length).checked_sub(4)?)?);
-                (format, count, clock) = (Format::Ipfix, 0, datagram.u32()?);
-                (sequence, domain) = (datagram.u32()?, datagram.u32()?);
+                format = Format::Ipfix;
+                count = 0;
+                clock = datagram.u32()?;
+                sequence = datagram.u32()?;
+                domain = datagram.u32()?;
             }
             // sFlow's version takes four bytes.
             (0, 5) => {
                 let _agent = sflow::address(datagram)?;
-                (format, domain, sequence) = (Format::Sflow, datagram.u32()?, datagram.u32()?);
-                (clock, count) = (datagram.u32()?, datagram.u32()?);
+                format = Format::Sflow;
+                domain = datagram.u32()?;
+                sequence = datagram.u32()?;
+                clock = datagram.u32()?;
+                count = datagram.u32()?;
             }
             _ => return None,
         }
@@ -84,13 +96,14 @@ impl Stream {
     }
 
     fn advance(&mut self, header: &Header, counters: &mut Counters) {
-        let (before, now) = (self.position, header.position);
-        let setback = |before: u32, now: u32| match before.checked_sub(now) {
+        let before = self.position;
+        let now = header.position;
+        let step_back = |before: u32, now: u32| match before.checked_sub(now) {
             Some(distance) if now.wrapping_sub(before) > WRAP => distance,
             _ => 0,
         };
-        let behind = setback(before.sequence, now.sequence);
-        if self.format != Format::Ipfix && setback(before.clock, now.clock) > LATE_UPTIME {
+        let behind = step_back(before.sequence, now.sequence);
+        if self.format != Format::Ipfix && step_back(before.clock, now.clock) > LATE_UPTIME {
             counters.restarts += 1;
             *self = Self::new(self.port, header);
         } else if behind > LATE_SEQUENCE || (behind > 0 && now.clock > before.clock) {

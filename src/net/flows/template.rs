@@ -7,6 +7,7 @@ use super::{Counters, Format, MAX_FIELDS, MAX_TEMPLATES, Reader};
 pub const FIRST_TEMPLATE: u16 = 256;
 /// The length of a field that each record gives a length of its own (RFC 7011, section 7).
 const VARIABLE: u16 = 0xffff;
+/// An enterprise number follows the field's length (RFC 7011, section 3.2).
 const ENTERPRISE_BIT: u16 = 0x8000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,7 +80,8 @@ impl Templates {
         counters: &mut Counters,
     ) -> Option<()> {
         while !set.is_padding() {
-            let (id, count) = (set.u16()?, set.u16()?);
+            let id = set.u16()?;
+            let count = set.u16()?;
             // Whatever follows, the old layout no longer describes records of this id.
             self.0.retain(|template| template.id != id);
             if format == Format::Ipfix && count == 0 {
@@ -96,7 +98,8 @@ impl Templates {
             };
             let mut template = Template { id, kind, fields: Vec::new(), shortest: 0 };
             for index in 0..count {
-                let (number, length) = (set.u16()?, set.u16()?);
+                let number = set.u16()?;
+                let length = set.u16()?;
                 let element = if index < v9_scopes {
                     Element::v9_scope(number)
                 } else if format == Format::Ipfix && number & ENTERPRISE_BIT != 0 {

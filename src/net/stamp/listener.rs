@@ -21,8 +21,9 @@ use crate::net::sys;
 use crate::net::sys::socket_address;
 
 /// The kernel's stamp on a packet is taken unless it is older: the clock must have stepped since.
-const FRESH: Duration = Duration::from_secs(1);
-const QUIET: Duration = Duration::from_secs(60);
+const MAX_STAMP_AGE: Duration = Duration::from_secs(1);
+/// Anyone can send a packet, and must not be able to fill the log.
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The wall clock now. The last bits, worth a microsecond, are random, so that a reply is hard to forge.
 pub fn read_clock() -> Moment {
@@ -49,7 +50,7 @@ pub fn bind(address: SocketAddr) -> anyhow::Result<UdpSocket> {
 
 /// What the kernel tells of a packet beside its bytes.
 #[derive(Default)]
-struct Envelope {
+struct PacketInfo {
     stamp: Option<Duration>,
     ttl: u8,
     traffic_class: u8,
@@ -57,8 +58,8 @@ struct Envelope {
     to_v6: Option<libc::in6_pktinfo>,
 }
 
-impl Envelope {
-    fn note(mut self, extra: ControlMessageOwned) -> Self {
+impl PacketInfo {
+    fn with(mut self, extra: ControlMessageOwned) -> Self {
         match extra {
             ControlMessageOwned::ScmTimestampns(time) => self.stamp = Some(time.into()),
             ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => self.ttl = ttl as u8,
@@ -90,7 +91,9 @@ impl Envelope {
 
 /// Answers for as long as the process lives, or the socket works.
 pub fn serve(socket: &UdpSocket, reflector: &Mutex<Reflector>, clock: Clock) -> anyhow::Result<()> {
-    let (mut packet, mut control, mut quiet_until) = (vec![0; 65_536], [0; 256], Time::ZERO);
+    let mut packet = vec![0; 65_536];
+    let mut control = [0; 256];
+    let mut quiet_until = Time::ZERO;
     loop {
         let mut buffers = [IoSliceMut::new(&mut packet)];
         let received =
@@ -99,19 +102,20 @@ pub fn serve(socket: &UdpSocket, reflector: &Mutex<Reflector>, clock: Clock) -> 
             Err(Errno::EINTR | Errno::ENOMEM) => continue,
             other => other.context("cannot receive probes")?,
         };
-        let (read_at, now) = (wall(), clock.now());
-        let envelope = message.cmsgs().into_iter().flatten().fold(Envelope::default(), Envelope::note);
+        let read_at = wall();
+        let now = clock.now();
+        let info = message.cmsgs().into_iter().flatten().fold(PacketInfo::default(), PacketInfo::with);
         let (length, Some(sender)) = (message.bytes, message.address) else { continue };
         let Some(from) = socket_address(&sender).map(|from| from.ip().to_canonical()) else { continue };
-        let stamp = envelope.stamp.filter(|stamp| read_at.checked_sub(*stamp).is_some_and(|age| age < FRESH));
-        let arrival = Arrival { from, at: Timestamp::of(stamp.unwrap_or(read_at)), ttl: envelope.ttl };
+        let stamp = info.stamp.filter(|stamp| read_at.checked_sub(*stamp).is_some_and(|age| age < MAX_STAMP_AGE));
+        let arrival = Arrival { from, at: Timestamp::of(stamp.unwrap_or(read_at)), ttl: info.ttl };
         let sent = || Moment::new(Timestamp::of(wall()), sys::clock_error());
         let answer =
             reflector.lock().unwrap_or_else(PoisonError::into_inner).answer(now, arrival, &packet[..length], sent);
         match answer {
-            Ok(reply) => envelope.reply(socket, &sender, &reply),
+            Ok(reply) => info.reply(socket, &sender, &reply),
             Err(refusal) if now >= quiet_until => {
-                quiet_until = now + QUIET;
+                quiet_until = now + REFUSAL_LOG_INTERVAL;
                 warn!(%from, "not answering a probe from {from}: {refusal}");
             }
             Err(_) => {}

@@ -10,7 +10,9 @@ use crate::engine::peers::Stream;
 
 /// Seconds from 1900 to 1970.
 const NTP_EPOCH: u64 = 2_208_988_800;
+/// The S bit of an error estimate (RFC 4656, 4.1.2).
 const SYNCHRONISED: u16 = 0x8000;
+/// Its Z bit (RFC 8186).
 const PTP_FORMAT: u16 = 0x4000;
 /// The HMAC covers this much of an authenticated packet, and ends it.
 const SIGNED: usize = 96;
@@ -171,7 +173,8 @@ impl<'a> Packet<'a> {
 
     /// A stateless reflector's reply to this request, exactly as long.
     pub fn reply(&self, received: Timestamp, ttl: u8, sent: Moment) -> Vec<u8> {
-        let (layout, mut reply) = (layout(self.key), self.bytes.to_vec());
+        let layout = layout(self.key);
+        let mut reply = self.bytes.to_vec();
         reply[4..layout.length.min(self.bytes.len())].fill(0);
         put(&mut reply, layout.sent, &sent.bytes());
         put(&mut reply, layout.stream, &self.field::<2>(layout.stream));

@@ -13,17 +13,20 @@ use crate::config::Key;
 use crate::engine::control::rate::RateCap;
 use crate::engine::peers::Stream;
 
+/// Bounds the traffic that forged probes can turn on a third party.
 const MAX_REPLIES_A_SECOND: u32 = 20_000;
 /// Of one sender. Further ones are answered, but get no feedback.
 const MAX_STREAMS: usize = 4_096;
 /// That wait to be told, for one sender.
 pub const MAX_RECEIPTS: usize = 4_096;
-const WINDOW: usize = 16;
-const IDLE: Duration = Duration::from_secs(60);
-/// A median that has moved this far is news.
-const CHANGE: f64 = 1.0;
+/// As many samples as a policy's default `window`.
+const MEDIAN_WINDOW: usize = 16;
+/// A stream that is silent this long is forgotten, which makes room for new ones.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// A median that has moved this far is reported without being asked for.
+const MIN_CHANGE_MS: f64 = 1.0;
 /// A packet that repeats a timestamp of ours this recent is the answer to our answer.
-const ECHO: std::ops::Range<f64> = 0.0..10_000.0;
+const LOOP_WINDOW_MS: std::ops::Range<f64> = 0.0..10_000.0;
 
 /// Somebody whose probes are answered.
 #[derive(Clone, Debug, PartialEq)]
@@ -62,28 +65,28 @@ impl fmt::Display for Refusal {
     }
 }
 
-struct Series {
+struct StreamDelays {
     transits: VecDeque<f64>,
     newest: Timestamp,
-    heard: Time,
-    told: Option<Millis>,
+    last_heard: Time,
+    last_reported: Option<Millis>,
 }
 
 /// What has come from one peer.
 #[derive(Default)]
-struct Seen {
-    streams: BTreeMap<Stream, Series>,
+struct PeerState {
+    streams: BTreeMap<Stream, StreamDelays>,
     receipts: Vec<Timestamp>,
 }
 
 pub struct Reflector {
-    clients: Vec<(Client, Seen)>,
+    clients: Vec<(Client, PeerState)>,
     cap: RateCap,
 }
 
 impl Reflector {
     pub fn new(clients: Vec<Client>) -> Self {
-        let clients = clients.into_iter().map(|client| (client, Seen::default())).collect();
+        let clients = clients.into_iter().map(|client| (client, PeerState::default())).collect();
         Self { clients, cap: RateCap::new(MAX_REPLIES_A_SECOND) }
     }
 
@@ -98,56 +101,70 @@ impl Reflector {
         let admits =
             |client: &Client| client.allow.is_empty() || client.allow.iter().any(|net| net.contains(&arrival.from));
         let admitted = self.clients.iter_mut().filter(|(client, _)| admits(client));
-        let opened = admitted.map(|(client, seen)| (Packet::open(bytes, client.key.as_ref()), &*client, seen));
+        let opened =
+            admitted.map(|(client, peer_state)| (Packet::open(bytes, client.key.as_ref()), &*client, peer_state));
         // An authenticated packet would pass for an open one too.
         let best = opened.max_by_key(|(packet, client, _)| (packet.is_some(), client.key.is_some()));
-        let (packet, client, Seen { streams, receipts }) = best.ok_or(Refusal::Stranger)?;
+        let (packet, client, PeerState { streams, receipts }) = best.ok_or(Refusal::Stranger)?;
         let packet = packet.ok_or(Refusal::Unreadable)?;
         // Two reflectors would otherwise answer each other for ever, after one forged packet.
-        if ECHO.contains(&arrival.at.since(packet.echoed()).0) {
+        if LOOP_WINDOW_MS.contains(&arrival.at.since(packet.echoed()).0) {
             return Err(Refusal::Loop);
         }
         if !self.cap.take(now) {
             return Err(Refusal::Flood);
         }
-        let (stream, sent) = (packet.stream(), packet.sent().time);
-        let has_place = streams.len() < MAX_STREAMS || streams.contains_key(&stream);
-        if client.name.is_some() && stream != Stream::default() && has_place {
-            let fresh = || Series { transits: VecDeque::new(), newest: sent, heard: now, told: None };
+        let stream = packet.stream();
+        let sent = packet.sent().time;
+        let has_room = streams.len() < MAX_STREAMS || streams.contains_key(&stream);
+        if client.name.is_some() && stream != Stream::default() && has_room {
+            let fresh =
+                || StreamDelays { transits: VecDeque::new(), newest: sent, last_heard: now, last_reported: None };
             streams.entry(stream).or_insert_with(fresh).add(now, sent, arrival.at);
-            receipts.extend((receipts.len() < MAX_RECEIPTS).then_some(sent));
+            if receipts.len() < MAX_RECEIPTS {
+                receipts.push(sent);
+            }
         }
         Ok(packet.reply(arrival.at, arrival.ttl, clock()))
     }
 
-    fn seen(&mut self, peer: &str) -> Option<&mut Seen> {
-        self.clients.iter_mut().find(|(client, _)| client.name.as_deref() == Some(peer)).map(|(_, seen)| seen)
+    fn peer_state(&mut self, peer: &str) -> Option<&mut PeerState> {
+        self.clients
+            .iter_mut()
+            .find(|(client, _)| client.name.as_deref() == Some(peer))
+            .map(|(_, peer_state)| peer_state)
     }
 
     /// Of the probes that `peer` has sent since this was last asked.
     pub fn take_receipts(&mut self, peer: &str) -> Vec<Timestamp> {
-        self.seen(peer).map(|seen| std::mem::take(&mut seen.receipts)).unwrap_or_default()
+        self.peer_state(peer).map(|peer_state| std::mem::take(&mut peer_state.receipts)).unwrap_or_default()
     }
 
     /// The medians to tell `peer` of: all, or those that have changed since they were last told.
     pub fn medians(&mut self, now: Time, peer: &str, all: bool) -> Vec<(Stream, Millis)> {
-        let Some(Seen { streams, .. }) = self.seen(peer) else { return Vec::new() };
-        streams.retain(|_, series| now - series.heard < IDLE);
-        let news = streams.iter_mut().filter_map(|(stream, series)| {
-            let median = series.median();
-            let is_news = all || series.told.is_none_or(|told| (told.0 - median.0).abs() >= CHANGE);
-            is_news.then(|| (*stream, *series.told.insert(median)))
-        });
-        news.collect()
+        let Some(PeerState { streams, .. }) = self.peer_state(peer) else { return Vec::new() };
+        streams.retain(|_, delays| now - delays.last_heard < IDLE_TIMEOUT);
+        let mut medians = Vec::new();
+        for (stream, delays) in streams {
+            let median = delays.median();
+            if all
+                || delays.last_reported.is_none_or(|last_reported| (last_reported.0 - median.0).abs() >= MIN_CHANGE_MS)
+            {
+                delays.last_reported = Some(median);
+                medians.push((*stream, median));
+            }
+        }
+        medians
     }
 }
 
-impl Series {
+impl StreamDelays {
     /// A packet that is no newer than the last may be a replay, and does not count.
     fn add(&mut self, now: Time, sent: Timestamp, arrived: Timestamp) {
         if self.transits.is_empty() || sent.since(self.newest).0 > 0.0 {
-            (self.newest, self.heard) = (sent, now);
-            self.transits.truncate(WINDOW - 1);
+            self.newest = sent;
+            self.last_heard = now;
+            self.transits.truncate(MEDIAN_WINDOW - 1);
             self.transits.push_front(arrived.since(sent).0);
         }
     }

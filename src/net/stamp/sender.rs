@@ -12,7 +12,7 @@ use crate::engine::control::{Probe, ProbeId, Reply, ReplyKind, Stamps};
 use crate::engine::peers::Stream;
 
 /// The longest `max-timeout`. The probe cap bounds how many are sent in that time.
-const MEMORY: Duration = Duration::from_secs(10);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Pending {
     id: ProbeId,
@@ -25,7 +25,7 @@ struct Pending {
 pub struct Sender {
     pending: HashMap<Timestamp, Pending>,
     order: VecDeque<(Time, Timestamp)>,
-    numbers: BTreeMap<Stream, u32>,
+    sequence_numbers: BTreeMap<Stream, u32>,
 }
 
 impl Sender {
@@ -39,16 +39,18 @@ impl Sender {
         stream: Stream,
         size: u16,
     ) -> Vec<u8> {
-        while let Some((_, old)) = self.order.pop_front_if(|(at, _)| now - *at > MEMORY) {
+        while let Some((_, old)) = self.order.pop_front_if(|(at, _)| now - *at > REPLY_TIMEOUT) {
             self.pending.remove(&old);
         }
         while self.pending.contains_key(&sent.time) {
             sent.time.0 = sent.time.0.wrapping_add(1);
         }
-        let (to, synchronised) = (SocketAddr::new(probe.target, peer.port), sent.is_synchronised());
+        let to = SocketAddr::new(probe.target, peer.port);
+        let synchronised = sent.is_synchronised();
         self.pending.insert(sent.time, Pending { id: probe.id, to, peer: Arc::clone(peer), synchronised });
         self.order.push_back((now, sent.time));
-        let number = self.numbers.entry(stream).and_modify(|number| *number = number.wrapping_add(1)).or_default();
+        let number =
+            self.sequence_numbers.entry(stream).and_modify(|number| *number = number.wrapping_add(1)).or_default();
         // Another maker's reflector may drop a session identifier that it has not been told of.
         let stream = if peer.address.is_some() { stream } else { Stream::default() };
         stamp::request(*number, sent, stream, size.into(), peer.stamp_key())

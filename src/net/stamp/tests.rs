@@ -109,12 +109,20 @@ fn the_median_is_fed_back_when_it_changes_and_in_keepalives_and_ignores_replays(
     let news = |far: &mut Reflector, all| {
         Vec::from_iter(far.medians(Time::ZERO, "branch", all).iter().map(|(_, ms)| ms.0.round()))
     };
-    (0..16).for_each(|n| probe(&mut far, n * 100, 20));
+    for n in 0..16 {
+        probe(&mut far, n * 100, 20);
+    }
     assert_eq!((news(&mut far, false), news(&mut far, false), news(&mut far, true)), (vec![20.0], vec![], vec![20.0]));
-    (0..16).for_each(|n| probe(&mut far, n * 100, 9_000));
-    (16..23).for_each(|n| probe(&mut far, n * 100, 90));
+    for n in 0..16 {
+        probe(&mut far, n * 100, 9_000);
+    }
+    for n in 16..23 {
+        probe(&mut far, n * 100, 90);
+    }
     assert_eq!(news(&mut far, false), [0.0; 0]);
-    (23..25).for_each(|n| probe(&mut far, n * 100, 90));
+    for n in 23..25 {
+        probe(&mut far, n * 100, 90);
+    }
     assert_eq!(news(&mut far, false), [90.0]);
 }
 

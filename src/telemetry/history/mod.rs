@@ -9,22 +9,25 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::time::Duration;
 
 use store::Store;
-use tracing::{info, warn};
+use tracing::{error, info};
 
 use super::snapshot::Figures;
 use super::{Event, Snapshot, Troubles};
 use crate::config::monitoring::History;
 
 pub const FILE: &str = "history.sqlite";
-const SNAPSHOTS_A_RECORD: u32 = 6;
+/// A record a minute, by default.
+const SNAPSHOTS_PER_RECORD: u32 = 6;
+/// Batches that may wait for a slow disk, so that the loop never does.
 const QUEUE: usize = 64;
 /// Batches kept in memory while the file cannot be written: a day's, by default.
 const BACKLOG: usize = 1440;
-const FAREWELL: Duration = Duration::from_secs(2);
+/// Time to write the last batch. A hung disk must not keep the daemon from stopping.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Sums, so that records of any length and order add up.
 #[derive(Debug, Default)]
@@ -56,8 +59,10 @@ pub struct Writer {
 
 impl Writer {
     pub(super) fn start(directory: &Path, settings: History, troubles: &Arc<Troubles>) -> anyhow::Result<Self> {
-        let ((queue, batches), (running, finished)) = (sync_channel(QUEUE), sync_channel(0));
-        let (store, troubles) = (Store { path: directory.join(FILE), settings }, Arc::clone(troubles));
+        let (queue, batches) = sync_channel(QUEUE);
+        let (running, finished) = sync_channel(0);
+        let store = Store { path: directory.join(FILE), settings };
+        let troubles = Arc::clone(troubles);
         std::thread::Builder::new().name("history".into()).spawn(move || {
             write(&store, &batches, &troubles);
             drop(running);
@@ -72,8 +77,12 @@ impl Writer {
     pub fn on_event(&mut self, event: &Event) {
         match event {
             Event::Move { class: None, from, to, .. } => {
-                from.iter().for_each(|link| self.record(link).moves_out += 1);
-                to.iter().for_each(|link| self.record(link).moves_in += 1);
+                if let Some(link) = from {
+                    self.record(link).moves_out += 1;
+                }
+                if let Some(link) = to {
+                    self.record(link).moves_in += 1;
+                }
             }
             Event::Link { link, up: false } => self.record(link).outages += 1,
             _ => {}
@@ -83,7 +92,8 @@ impl Writer {
     pub fn on_snapshot(&mut self, snapshot: &Snapshot) {
         self.open.covers += snapshot.covers;
         for link in &snapshot.links {
-            let (record, seconds) = (self.record(&link.name), snapshot.covers.as_secs_f64());
+            let record = self.record(&link.name);
+            let seconds = snapshot.covers.as_secs_f64();
             record.observed += snapshot.covers;
             if !link.is_up {
                 record.down += snapshot.covers;
@@ -95,17 +105,18 @@ impl Writer {
             record.figures.offer.merge(link.figures.offer, seconds);
         }
         self.snapshots += 1;
-        if self.snapshots >= SNAPSHOTS_A_RECORD {
+        if self.snapshots >= SNAPSHOTS_PER_RECORD {
             self.flush();
         }
     }
 
     /// With the queue full, the batch stays open and goes on adding up.
     fn flush(&mut self) {
-        use std::sync::mpsc::TrySendError::Full;
-        let batch = Batch { time: jiff::Timestamp::now().as_second(), ..std::mem::take(&mut self.open) };
+        let mut batch = std::mem::take(&mut self.open);
+        batch.time = jiff::Timestamp::now().as_second();
         self.snapshots = 0;
-        if let Some(Err(Full(batch))) = self.queue.as_ref().map(|queue| queue.try_send(batch)) {
+        let Some(queue) = &self.queue else { return };
+        if let Err(TrySendError::Full(batch)) = queue.try_send(batch) {
             self.open = batch;
         }
     }
@@ -115,12 +126,13 @@ impl Drop for Writer {
     fn drop(&mut self) {
         self.flush();
         self.queue = None;
-        let _ = self.finished.recv_timeout(FAREWELL);
+        let _ = self.finished.recv_timeout(SHUTDOWN_TIMEOUT);
     }
 }
 
 fn write(store: &Store, batches: &Receiver<Batch>, troubles: &Troubles) {
-    let (mut backlog, path) = (VecDeque::new(), store.path.display());
+    let mut backlog = VecDeque::new();
+    let path = store.path.display();
     let mut verify = true;
     loop {
         let outcome = store.append(backlog.make_contiguous(), verify);
@@ -133,7 +145,7 @@ fn write(store: &Store, batches: &Receiver<Batch>, troubles: &Troubles) {
                     info!("the history in {path} is being written again");
                 }
             }
-            Err(error) if !was_failing => warn!("cannot write the history to {path}: {error:#}; steering goes on"),
+            Err(error) if !was_failing => error!("cannot write the history to {path}: {error:#}; steering goes on"),
             Err(_) => {}
         }
         let Ok(batch) = batches.recv() else { return };

@@ -62,7 +62,9 @@ impl Store {
     }
 
     fn try_append(&self, batches: &[Batch], verify: bool) -> anyhow::Result<()> {
-        self.path.parent().map(fs::create_dir_all).transpose()?;
+        if let Some(directory) = self.path.parent() {
+            fs::create_dir_all(directory)?;
+        }
         if aside::is_odd(&self.path) {
             return Err(Unusable("it is not a file".into()).into());
         }
@@ -97,9 +99,12 @@ impl Store {
         )?;
         let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         let oldest = "DELETE FROM record WHERE rowid IN (SELECT rowid FROM record ORDER BY rowid LIMIT 128)";
-        while db.query_row(used, [], |row| row.get::<_, i64>(0))? > self.settings.max_size.cast_signed()
-            && db.execute(oldest, [])? > 0
-        {}
+        while db.query_row(used, [], |row| row.get::<_, i64>(0))? > self.settings.max_size.cast_signed() {
+            let deleted = db.execute(oldest, [])?;
+            if deleted == 0 {
+                break;
+            }
+        }
         Ok(db.commit()?)
     }
 }

@@ -15,7 +15,8 @@ use crate::base::input::csv::cell;
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{Millis, Share};
 
-const ROWS: usize = 100_000;
+/// The report is built in memory.
+const MAX_ROWS: usize = 100_000;
 /// SQLite makes NULL of a division by zero, which is what a mean of nothing should be.
 const QUERY: &str = "SELECT coalesce(time / ?3 * ?3, min(time)), link, total(observed), total(rtt) / total(rtt_weight),
     total(loss) / total(loss_weight), sum(outages), total(down), total(within) / total(within_weight), sum(moves_in),
@@ -47,7 +48,7 @@ struct Row {
 /// `span` and `period` are in seconds.
 pub fn read(path: &Path, span: Range<i64>, period: Option<u32>) -> anyhow::Result<Summary> {
     let rows = query(path, span, period).with_context(|| format!("cannot read the history in {}", path.display()))?;
-    ensure!(rows.len() <= ROWS, "the report has over {ROWS} rows: choose a longer --period or a shorter span");
+    ensure!(rows.len() <= MAX_ROWS, "the report has over {MAX_ROWS} rows: choose a longer --period or a shorter span");
     Ok(Summary { version: 1, rows })
 }
 
@@ -78,7 +79,7 @@ fn query(path: &Path, span: Range<i64>, period: Option<u32>) -> anyhow::Result<V
             gain_on_offer_ms: delay(11)?,
         })
     })?;
-    Ok(rows.take(ROWS + 1).collect::<Result<_, _>>()?)
+    Ok(rows.take(MAX_ROWS + 1).collect::<Result<_, _>>()?)
 }
 
 impl Summary {

@@ -14,12 +14,14 @@ use super::{HEADINGS, VERSION, VERSION_LINE};
 use crate::base::input::csv::CsvReader;
 use crate::base::units::{Millis, Time};
 
+// Positions in `HEADINGS`.
 const TIME: usize = 0;
 const PREFIX: usize = 1;
 const LINK: usize = 2;
 const RTT: usize = 3;
 /// In seconds: the year 2286.
 const LATEST: f64 = 1e10;
+/// An hour. More is a wrong unit or a wrong column.
 const LONGEST_RTT: Millis = Millis(3_600_000.0);
 
 pub struct Reader {
@@ -77,10 +79,8 @@ impl Reader {
                 (date.ok_or_else(|| self.csv.invalid(TIME, complaint))?.as_microsecond() as f64 / 1e6, true)
             }
         };
-        ensure!(
-            *self.dated.get_or_insert(dated) == dated,
-            self.csv.invalid(TIME, "mixes dates with seconds; use one of them")
-        );
+        let began_dated = *self.dated.get_or_insert(dated);
+        ensure!(dated == began_dated, self.csv.invalid(TIME, "mixes dates with seconds; use one of them"));
         ensure!(
             (0.0..LATEST).contains(&seconds),
             self.csv.invalid(TIME, "is out of range: times are seconds, from 0 or 1970")

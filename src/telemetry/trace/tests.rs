@@ -102,7 +102,9 @@ proptest! {
     #[test]
     fn a_damaged_trace_is_read_or_refused_by_name(edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..6)) {
         let mut bytes = CLEAN.as_bytes().to_vec();
-        edits.into_iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = byte);
+        for (place, byte) in edits {
+            *place.get_mut(&mut bytes) = byte;
+        }
         match rows(bytes) {
             Ok(rows) => prop_assert!(rows.len() <= 3 && rows.iter().all(|row| row.rtt >= Millis(0.0))),
             Err(error) => prop_assert!(error.to_string().starts_with("t.csv"), "{error}"),

@@ -31,7 +31,8 @@ impl Writer {
             let rtt = rtt.finite().map(|ms| format!("{ms:.3}")).unwrap_or_default();
             let line = format!("{:.3},{prefix},{link},{rtt}\n", time.elapsed().as_secs_f64());
             if length + (pending.len() + line.len()) as u64 > self.file_limit {
-                append(&mut file, length, &std::mem::take(&mut pending))?;
+                append(&mut file, length, &pending)?;
+                pending.clear();
                 let mut previous = self.path.clone().into_os_string();
                 previous.push(".1");
                 fs::rename(&self.path, previous)?;
@@ -50,7 +51,8 @@ impl Writer {
         if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a file; move it away"));
         }
-        let (header, mut start) = (header(), Vec::new());
+        let header = header();
+        let mut start = Vec::new();
         (&file).take(header.len() as u64).read_to_end(&mut start)?;
         if !header.as_bytes().starts_with(&start) {
             return Err(io::Error::other("it holds something other than a recording of this version; move it away"));
@@ -72,6 +74,9 @@ impl Writer {
 
 /// Writes all of `text` or none of it, and gives the new length.
 fn append(file: &mut File, length: u64, text: &str) -> io::Result<u64> {
-    file.write_all(text.as_bytes()).inspect_err(|_| _ = file.set_len(length))?;
+    if let Err(error) = file.write_all(text.as_bytes()) {
+        let _ = file.set_len(length);
+        return Err(error);
+    }
     Ok(length + text.len() as u64)
 }

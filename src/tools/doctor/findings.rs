@@ -107,7 +107,9 @@ impl Display for Findings {
                 _ => format!("link {subject}: "),
             };
             writeln!(f, "{verdict:8} {subject}{message}")?;
-            fix.iter().try_for_each(|fix| writeln!(f, "{:8} fix: {fix}", ""))?;
+            if let Some(fix) = fix {
+                writeln!(f, "{:8} fix: {fix}", "")?;
+            }
         }
         writeln!(f, "\n{} checks; broken: {}, warnings: {}", self.findings.len(), self.broken, self.warnings)
     }

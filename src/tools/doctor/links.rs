@@ -14,6 +14,7 @@ use crate::net::probe::ping::{self, Pinger};
 
 /// The kernel takes up to 8 s to give up on a neighbour that it once knew.
 const NEIGHBOUR_POLLS: u32 = 40;
+/// Between polls, which makes 10 s in all.
 const NEIGHBOUR_PAUSE: Duration = Duration::from_millis(250);
 
 fn families(link: &Link) -> impl Iterator<Item = Family> {
@@ -24,7 +25,8 @@ fn families(link: &Link) -> impl Iterator<Item = Family> {
 pub async fn check_numbers(findings: &mut Findings, config: &Config, kernel: &Inspector) -> anyhow::Result<bool> {
     let before = findings.broken;
     for (id, link) in config.live_links() {
-        let (mark, table) = (config.kernel.mark_of(id), config.kernel.table_of(id));
+        let mark = config.kernel.mark_of(id);
+        let table = config.kernel.table_of(id);
         let mut clash = |message: String, key: &str| {
             let fix = format!("set kernel.{key} to a free range, and restart the daemon");
             findings.on(Check::Numbers, &link.name).broken(message, fix);
@@ -51,17 +53,17 @@ pub async fn check_numbers(findings: &mut Findings, config: &Config, kernel: &In
     Ok(free)
 }
 
-pub struct Survey<'a> {
+pub struct LinkChecks<'a> {
     pub config: &'a Config,
     pub kernel: &'a Inspector,
     pub targets: &'a [IpAddr],
     pub privileged: bool,
     /// Whether the probes' rules and tables should be in place.
-    pub pinned: bool,
+    pub has_probe_routes: bool,
 }
 
 /// One family of one link that has carrier.
-struct Leg<'a> {
+struct LinkFamily<'a> {
     link: &'a Link,
     interface: &'a Interface,
     family: Family,
@@ -70,16 +72,19 @@ struct Leg<'a> {
     mark: u32,
 }
 
-impl Survey<'_> {
+impl LinkChecks<'_> {
     /// All links at once, so that the waits for silent hosts do not add up.
     pub async fn run(&self, findings: &mut Findings) -> anyhow::Result<()> {
         let all = try_join_all(self.config.live_links().map(|(id, link)| self.link(id, link))).await?;
-        all.into_iter().for_each(|more| findings.append(more));
+        for more in all {
+            findings.append(more);
+        }
         Ok(())
     }
 
     async fn link(&self, id: LinkId, link: &Link) -> anyhow::Result<Findings> {
-        let (mut findings, name) = (Findings::new(), &link.interface);
+        let mut findings = Findings::new();
+        let name = &link.interface;
         let topic = findings.on(Check::Interface, &link.name);
         let Some(interface) = self.kernel.interface(name).await? else {
             topic.broken(format!("there is no interface {name}"), "set `interface` to a name that `ip link` shows");
@@ -104,21 +109,31 @@ impl Survey<'_> {
                 findings.on(Check::Interface, &link.name).broken(format!("cannot send from {source}: {error}"), fix);
                 continue;
             }
-            let leg =
-                Leg { link, interface: &interface, family, gateway, source, mark: self.config.kernel.mark_of(id) };
+            let uplink = LinkFamily {
+                link,
+                interface: &interface,
+                family,
+                gateway,
+                source,
+                mark: self.config.kernel.mark_of(id),
+            };
             if family == Family::V4 {
                 self.rp_filter(&mut findings, link);
             }
             // Each step needs the one before, and would only repeat its fault.
-            if self.gateway(&mut findings, &leg).await? && self.pinned && self.route(&mut findings, &leg).await? {
-                self.echoes(&mut findings, &leg).await?;
+            if self.gateway(&mut findings, &uplink).await?
+                && self.has_probe_routes
+                && self.route(&mut findings, &uplink).await?
+            {
+                self.echoes(&mut findings, &uplink).await?;
             }
         }
         Ok(findings)
     }
 
     fn rp_filter(&self, findings: &mut Findings, link: &Link) {
-        let (topic, name) = (findings.on(Check::RpFilter, &link.name), &link.interface);
+        let topic = findings.on(Check::RpFilter, &link.name);
+        let name = &link.interface;
         let fix = format!("run `sysctl -w net/ipv4/conf/{name}/rp_filter=2`, and keep it in /etc/sysctl.d");
         if !filters_strictly(name) {
             topic.ok("rp_filter is loose or off");
@@ -132,13 +147,14 @@ impl Survey<'_> {
         }
     }
 
-    async fn gateway(&self, findings: &mut Findings, leg: &Leg<'_>) -> anyhow::Result<bool> {
-        let Some(gateway) = leg.gateway else { return Ok(true) };
-        let (topic, name, index) =
-            (findings.on(Check::Gateway, &leg.link.name), &leg.link.interface, leg.interface.index);
+    async fn gateway(&self, findings: &mut Findings, uplink: &LinkFamily<'_>) -> anyhow::Result<bool> {
+        let Some(gateway) = uplink.gateway else { return Ok(true) };
+        let topic = findings.on(Check::Gateway, &uplink.link.name);
+        let name = &uplink.link.interface;
+        let index = uplink.interface.index;
         let way = self.kernel.way(Packet { to: gateway, from: None, mark: 0, bound_to: None }).await;
         let routed = way.is_ok_and(|way| way.interface == Some(index) && way.gateway.is_none());
-        if !(routed || is_link_local(gateway) || leg.interface.is_attached_to(gateway)) {
+        if !(routed || is_link_local(gateway) || uplink.interface.is_attached_to(gateway)) {
             topic.broken(
                 format!("gateway {gateway} is on no network of {name}"),
                 format!("correct `gateway` or `interface`; `ip address show {name}` shows the networks"),
@@ -149,11 +165,11 @@ impl Survey<'_> {
             topic.ok(format!("gateway {gateway} is on a network of {name}"));
             return Ok(true);
         }
-        if Pinger::on_link(leg.family, index)?.is_answered_by(gateway).await {
+        if Pinger::on_link(uplink.family, index)?.is_answered_by(gateway).await {
             topic.ok(format!("gateway {gateway} answers echo"));
             return Ok(true);
         }
-        let protocol = if leg.family == Family::V4 { "ARP" } else { "neighbour discovery" };
+        let protocol = if uplink.family == Family::V4 { "ARP" } else { "neighbour discovery" };
         for _ in 0..NEIGHBOUR_POLLS {
             match self.kernel.is_neighbour(index, gateway).await? {
                 Some(true) => {
@@ -178,15 +194,18 @@ impl Survey<'_> {
     }
 
     /// Whether the mark alone leads by the link. Asks for each target, as a rule may select by destination.
-    async fn route(&self, findings: &mut Findings, leg: &Leg<'_>) -> anyhow::Result<bool> {
-        let (topic, family, index) = (findings.on(Check::ProbeRoute, &leg.link.name), leg.family, leg.interface.index);
+    async fn route(&self, findings: &mut Findings, uplink: &LinkFamily<'_>) -> anyhow::Result<bool> {
+        let topic = findings.on(Check::ProbeRoute, &uplink.link.name);
+        let family = uplink.family;
+        let index = uplink.interface.index;
         let is_right = |way: &io::Result<Way>| {
-            way.as_ref()
-                .is_ok_and(|way| way.interface == Some(index) && (leg.gateway.is_none() || way.gateway == leg.gateway))
+            way.as_ref().is_ok_and(|way| {
+                way.interface == Some(index) && (uplink.gateway.is_none() || way.gateway == uplink.gateway)
+            })
         };
         let mut diverted = None;
-        for to in self.targets_of(family).into_iter().chain([far_away(family)]) {
-            let marked = Packet { to, from: Some(leg.source), mark: leg.mark, bound_to: None };
+        for to in self.targets_of(family).into_iter().chain([documentation_address(family)]) {
+            let marked = Packet { to, from: Some(uplink.source), mark: uplink.mark, bound_to: None };
             let way = self.kernel.way(marked).await;
             if is_right(&way) {
                 continue;
@@ -196,28 +215,27 @@ impl Survey<'_> {
             let from = marked.from.filter(|_| family == Family::V4);
             let bound = self.kernel.way(Packet { bound_to: Some(index), from, ..marked }).await;
             let harmless = is_right(&bound) && way.as_ref().is_ok_and(|way| way.interface != Some(index));
-            let (cause, fix) = self.culprit(family, &way).await?;
-            let fate = way.map_or_else(|error| format!("fail: {error}"), |way| way.to_string());
-            let message = format!("{cause}: packets to {to} with mark {:#x} {fate}", leg.mark);
+            let (cause, fix) = self.diagnose(family, &way).await?;
+            let result = way.map_or_else(|error| format!("fail: {error}"), |way| way.to_string());
+            let message = format!("{cause}: packets to {to} with mark {:#x} {result}", uplink.mark);
             if !harmless {
                 topic.broken(message, fix);
                 return Ok(false);
             }
             diverted.get_or_insert((message, fix));
         }
-        let name = &leg.link.interface;
-        let straight = diverted.is_none();
+        let name = &uplink.link.interface;
+        let leaves_by_link = diverted.is_none();
         match diverted {
             Some((message, fix)) => topic.warning(format!("{message}; only their socket keeps probes on {name}"), fix),
-            None => {
-                topic.ok(format!("{family} probes, from {} with mark {:#x}, leave by {name}", leg.source, leg.mark))
-            }
+            None => topic
+                .ok(format!("{family} probes, from {} with mark {:#x}, leave by {name}", uplink.source, uplink.mark)),
         }
-        Ok(straight)
+        Ok(leaves_by_link)
     }
 
     /// Why a marked packet went astray, and the fix.
-    async fn culprit(&self, family: Family, way: &io::Result<Way>) -> anyhow::Result<(String, String)> {
+    async fn diagnose(&self, family: Family, way: &io::Result<Way>) -> anyhow::Result<(String, String)> {
         let ours = self.config.kernel.rule_priority;
         let mut earlier = self.kernel.foreign_rules(self.config.kernel, family).await?;
         // Priority 0 is the kernel's own rule for local addresses.
@@ -239,31 +257,33 @@ impl Survey<'_> {
         })
     }
 
-    async fn echoes(&self, findings: &mut Findings, leg: &Leg<'_>) -> anyhow::Result<()> {
-        let (targets, family) = (self.targets_of(leg.family), leg.family);
+    async fn echoes(&self, findings: &mut Findings, uplink: &LinkFamily<'_>) -> anyhow::Result<()> {
+        let targets = self.targets_of(uplink.family);
+        let family = uplink.family;
         if !self.privileged || targets.is_empty() {
             return Ok(());
         }
-        let silent = Pinger::open(&ping::Way { source: leg.source, mark: leg.mark }, None)?.silent(&targets).await;
-        let topic = findings.on(Check::Target, &leg.link.name);
-        let tally = format!("{} of {} {family} targets answer echo", targets.len() - silent.len(), targets.len());
+        let silent =
+            Pinger::open(&ping::Way { source: uplink.source, mark: uplink.mark }, None)?.silent(&targets).await;
+        let topic = findings.on(Check::Target, &uplink.link.name);
+        let summary = format!("{} of {} {family} targets answer echo", targets.len() - silent.len(), targets.len());
         // Only a warning: the daemon has other methods than echo, and a dead path is its daily work.
         let fix = if silent.len() == targets.len() {
-            format!("check that no firewall drops ICMP, and that the provider accepts packets from {}", leg.source)
+            format!("check that no firewall drops ICMP, and that the provider accepts packets from {}", uplink.source)
         } else {
             "if they are silent on every link, choose other targets; else this provider does not reach them".to_owned()
         };
         if silent.is_empty() {
-            topic.ok(tally);
+            topic.ok(summary);
         } else {
-            topic.warning(format!("{tally}; silent: {}", view::some_of(&silent)), fix);
+            topic.warning(format!("{summary}; silent: {}", view::some_of(&silent)), fix);
         }
         Ok(())
     }
 }
 
 /// An address for documentation, to ask the kernel about. Nothing is sent to it.
-fn far_away(family: Family) -> IpAddr {
+fn documentation_address(family: Family) -> IpAddr {
     match family {
         Family::V4 => Ipv4Addr::new(198, 51, 100, 213).into(),
         Family::V6 => Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1).into(),

@@ -59,31 +59,35 @@ async fn examine_box(
     daemon: &Daemon,
     privileged: bool,
 ) -> anyhow::Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let lock =
         (privileged && matches!(daemon, Daemon::Absent)).then(|| instance::claim_protocol(config.kernel.protocol));
-    let alone = matches!(lock, Some(Ok(_)));
+    let holds_lock = matches!(lock, Some(Ok(_)));
     daemon.check(findings, &config, matches!(lock, Some(Err(_))));
 
-    if alone {
+    if holds_lock {
         cleanup::sweep(config.kernel.protocol).await?;
     }
     let kernel = Inspector::open()?;
     let free = links::check_numbers(findings, &config, &kernel).await?;
-    let mut stand_in = if alone && free { Some(ProbeRouting::start(Arc::clone(&config)).await?) } else { None };
+    let mut own_probe_routing =
+        if holds_lock && free { Some(ProbeRouting::start(Arc::clone(&config)).await?) } else { None };
     let work = async {
-        if let Some(probe_routing) = &mut stand_in {
+        if let Some(probe_routing) = &mut own_probe_routing {
             probe_routing.reconcile().await?;
         }
-        let pinned = stand_in.is_some() || matches!(daemon, Daemon::Running(_));
+        let has_probe_routes = own_probe_routing.is_some() || matches!(daemon, Daemon::Running(_));
         let targets = targets(&config, daemon);
-        links::Survey { config: &config, kernel: &kernel, targets: &targets, privileged, pinned }.run(findings).await?;
+        links::LinkChecks { config: &config, kernel: &kernel, targets: &targets, privileged, has_probe_routes }
+            .run(findings)
+            .await?;
         match daemon {
             Daemon::Running(view) => {
                 view::check_status(view, findings);
                 router::check(findings, &config);
             }
-            _ if alone && config.kernel.steering.is_none() => {
+            _ if holds_lock && config.kernel.steering.is_none() => {
                 let sessions = sessions::open(findings, &config).await;
                 router::check(findings, &config);
                 sessions.close().await;
@@ -97,7 +101,7 @@ async fn examine_box(
         _ = interrupt.recv() => Err(anyhow::anyhow!("interrupted")),
         _ = terminate.recv() => Err(anyhow::anyhow!("interrupted")),
     };
-    if let Some(probe_routing) = stand_in {
+    if let Some(probe_routing) = own_probe_routing {
         probe_routing.remove().await?;
     }
     outcome
@@ -109,8 +113,8 @@ fn targets(config: &Config, daemon: &Daemon) -> Vec<IpAddr> {
     let all = listed().filter_map(|mut targets| targets.next()).chain(listed().flatten()).chain(daemon.targets());
     let mut chosen: Vec<IpAddr> = Vec::new();
     for target in all {
-        let alike = chosen.iter().filter(|other| Family::of(**other) == Family::of(target)).count();
-        if alike < MAX_TARGETS && !chosen.contains(&target) {
+        let same_family = chosen.iter().filter(|other| Family::of(**other) == Family::of(target)).count();
+        if same_family < MAX_TARGETS && !chosen.contains(&target) {
             chosen.push(target);
         }
     }

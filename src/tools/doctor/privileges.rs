@@ -18,7 +18,8 @@ pub fn check(findings: &mut Findings, config: &Config, file: &Path, daemon_runs:
     let held = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
     let held = held.context("/proc/self/status shows no capabilities")?;
     let missing: Vec<_> = NEEDED.iter().filter(|(_, bit)| held >> bit & 1 == 0).map(|(name, _)| *name).collect();
-    let (topic, lack) = (findings.on(Check::Privileges, ""), format!("this process lacks {}", missing.join(" and ")));
+    let topic = findings.on(Check::Privileges, "");
+    let lack = format!("this process lacks {}", missing.join(" and "));
     if missing.is_empty() {
         topic.ok("this process has CAP_NET_ADMIN and CAP_NET_RAW");
     } else if daemon_runs {

@@ -16,7 +16,7 @@ use crate::net::bgp::session::{Output, Session};
 use crate::net::bgp::wire::{self, Fault, Notification};
 
 /// For the connection, and again for the exchange of OPENs.
-const PATIENCE: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub const SESSION_FIX: &str =
     "check that the router runs, and compare its set-up with what `routepilot router-config` prints";
@@ -76,7 +76,7 @@ pub async fn open(findings: &mut Findings, config: &Config) -> Sessions {
 }
 
 async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<(TcpStream, Capabilities)> {
-    let mut stream = connection::connect(router, PATIENCE).await?;
+    let mut stream = connection::connect(router, HANDSHAKE_TIMEOUT).await?;
     let mut session = Session::new(bgp, rand::make_rng());
     session.on_connect(Time::ZERO);
     let exchange = async {
@@ -95,7 +95,7 @@ async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<(TcpStream, Cap
             session.on_bytes(Time::ZERO, &buffer[..count]);
         }
     };
-    let error = match tokio::time::timeout(PATIENCE, exchange).await {
+    let error = match tokio::time::timeout(HANDSHAKE_TIMEOUT, exchange).await {
         Ok(Ok(agreed)) => return Ok((stream, agreed)),
         Ok(Err(error)) => error,
         Err(_) => anyhow!("the router accepts the connection, but does not open a session"),
@@ -107,5 +107,5 @@ async fn handshake(bgp: &Bgp, router: &Router) -> anyhow::Result<(TcpStream, Cap
 /// Closing with the router's UPDATEs unread would reset the connection ahead of our last message.
 async fn hang_up(mut stream: TcpStream) {
     let _ = stream.shutdown().await;
-    let _ = tokio::time::timeout(PATIENCE / 5, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    let _ = tokio::time::timeout(HANDSHAKE_TIMEOUT / 5, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }

@@ -40,10 +40,13 @@ fn reflector() -> Reflector {
 
 /// A sender with one open probe under way, and that probe.
 fn sender() -> (Sender, Vec<u8>) {
-    let (name, stamp) = (String::new(), StampMode::Open);
+    let name = String::new();
+    let stamp = StampMode::Open;
     let peer =
         Arc::new(Peer { name, port: 862, address: None, key: None, stamp, allow: Vec::new(), synchronised: false });
-    let (id, destination, target) = (ProbeId::new(1), DestinationId(0), arrival().from);
+    let id = ProbeId::new(1);
+    let destination = DestinationId(0);
+    let target = arrival().from;
     let probe = Probe { id, destination, link: LinkId(0), target, method: TargetMethod::Stamp, serial: 0 };
     let mut sender = Sender::default();
     let request = sender.write(Time::ZERO, moment(1_800_000_000), &probe, &peer, Stream(1), 60);
@@ -52,7 +55,10 @@ fn sender() -> (Sender, Vec<u8>) {
 
 /// Packets for a reflector and for a sender. Each comes a second time with the HMAC that no mutation would give it.
 pub fn stamp(input: &[u8]) -> usize {
-    let (mut reflector, (mut sender, _), mut replies, mut accepted) = (reflector(), sender(), 0, 0);
+    let mut reflector = reflector();
+    let (mut sender, _) = sender();
+    let mut replies = 0;
+    let mut accepted = 0;
     for piece in pieces(input) {
         let signed = piece.get(..96).zip(piece.get(112..));
         let signed = signed.map(|(head, rest)| [head, &KEY.mac(&[head]).finalize().into_bytes()[..16], rest].concat());
@@ -101,8 +107,12 @@ fn pass(ends: &mut [Session; 2], from: usize) -> Vec<u8> {
 /// With its high bit, each piece is instead a type and a body, which the other end signs.
 pub fn session(input: &[u8]) -> usize {
     let Some((&options, input)) = input.split_first() else { return 0 };
-    let (mut ends, fed, is_signed) = (ends(), usize::from(options >> 2 & 1), options >= 128);
-    (0..usize::from(options & 3)).for_each(|turn| drop(pass(&mut ends, turn % 2)));
+    let mut ends = ends();
+    let fed = usize::from(options >> 2 & 1);
+    let is_signed = options >= 128;
+    for turn in 0..usize::from(options & 3) {
+        pass(&mut ends, turn % 2);
+    }
     for piece in pieces(input) {
         match piece.split_first() {
             Some((kind, body)) if is_signed => {
@@ -136,15 +146,23 @@ fn seed(message: &Message) -> Vec<u8> {
 pub fn sites(input: &[u8]) -> usize {
     let own = Policy { max_one_way_delay: Some(Duration::from_millis(80)), ..Policy::default() };
     let check = |said: Said| match said {
-        Said::Levels(levels) => levels.iter().map(|level| level.tighten(&own)).for_each(|agreed| {
-            assert!(agreed.max_one_way_delay.is_some() && agreed.max_one_way_delay <= own.max_one_way_delay);
-            assert!((0.0..=own.max_loss.0).contains(&agreed.max_loss.0));
-        }),
+        Said::Levels(levels) => {
+            for level in &levels {
+                let agreed = level.tighten(&own);
+                assert!(agreed.max_one_way_delay.is_some() && agreed.max_one_way_delay <= own.max_one_way_delay);
+                assert!((0.0..=own.max_loss.0).contains(&agreed.max_loss.0));
+            }
+        }
         Said::Feedback(medians) => assert!(medians.iter().all(|(_, median)| median.0.is_finite())),
         Said::Receipts(arrived) => assert!(arrived.len() <= input.len() / 8),
         Said::Warning(damped) => assert!(damped.iter().all(|dscp| dscp.0 < 64)),
     };
-    messages(input).filter_map(|message| Said::parse(&message)).map(check).count()
+    let mut accepted = 0;
+    for said in messages(input).filter_map(|message| Said::parse(&message)) {
+        check(said);
+        accepted += 1;
+    }
+    accepted
 }
 
 pub fn site_seeds() -> Vec<Vec<u8>> {
@@ -160,7 +178,8 @@ pub fn coop(input: &[u8]) -> usize {
             Document::from_bytes("coop-server.toml", &include_bytes!("../../../examples/coop/coop-server.toml")[..]);
         file.and_then(|file| file.read(Provider::read)).expect("a valid example")
     });
-    let (mut pricer, mut prices) = (Pricer::new(PROVIDER.pricing.clone(), PROVIDER.exits.clone()), Vec::new());
+    let mut pricer = Pricer::new(PROVIDER.pricing.clone(), PROVIDER.exits.clone());
+    let mut prices = Vec::new();
     let files = pieces(input).filter(|piece| piece.starts_with(b"c"));
     for flows in files.filter_map(|piece| load_file::read("load.csv", Cursor::new(piece.to_vec()), &PROVIDER).ok()) {
         pricer.observe(Time::ZERO, &flows);

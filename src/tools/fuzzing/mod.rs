@@ -86,7 +86,9 @@ fn connected() -> Session {
 /// A byte of options, then what the router sends, one read a piece.
 fn bgp(input: &[u8]) -> usize {
     let Some((&options, input)) = input.split_first() else { return 0 };
-    let (mut session, mut now, mut accepted) = (connected(), Time::ZERO, 0);
+    let mut session = connected();
+    let mut now = Time::ZERO;
+    let mut accepted = 0;
     if options & BEFORE_OPEN == 0 {
         session.on_bytes(now, &greeting(options & ADD_PATH != 0));
     }
@@ -104,7 +106,9 @@ fn bgp(input: &[u8]) -> usize {
                 Output::Event(RouterEvent::Update(update)) => {
                     for (path, prefixes) in &update.announced {
                         accepted += prefixes.len();
-                        prefixes.iter().take(2).for_each(|nlri| announce_again(nlri.prefix, path));
+                        for nlri in prefixes.iter().take(2) {
+                            announce_again(nlri.prefix, path);
+                        }
                     }
                 }
                 _ => {}
@@ -118,10 +122,14 @@ fn bgp(input: &[u8]) -> usize {
 fn bmp(input: &[u8]) -> usize {
     let mut monitor = Monitor::new(ASN, [203, 0, 113, 2].into(), 64);
     let updates = pieces(input).map_while(|piece| monitor.feed(piece).ok()).flatten();
-    let announced = updates.flat_map(|update| update.announced);
-    announced
-        .map(|(path, prefixes)| prefixes.iter().take(2).map(|nlri| announce_again(nlri.prefix, &path)).count())
-        .sum()
+    let mut accepted = 0;
+    for (path, prefixes) in updates.flat_map(|update| update.announced) {
+        for nlri in prefixes.iter().take(2) {
+            announce_again(nlri.prefix, &path);
+            accepted += 1;
+        }
+    }
+    accepted
 }
 
 fn bmp_seeds() -> Vec<Vec<u8>> {
@@ -232,7 +240,8 @@ fn probe_seeds() -> Vec<Vec<u8>> {
 /// Datagrams for one collector, each after a byte that picks its sender's address and port.
 fn flows(input: &[u8]) -> usize {
     let address = |last: u8| IpAddr::from([192, 0, 2, last]);
-    let (mut collector, mut accepted) = (Collector::new(&[address(0), address(1)], 7), 0);
+    let mut collector = Collector::new(&[address(0), address(1)], 7);
+    let mut accepted = 0;
     for (&sender, datagram) in pieces(input).filter_map(<[u8]>::split_first) {
         let before = accepted;
         collector.receive(SocketAddr::new(address(sender % 3), (sender / 3).into()), datagram, |flow| {

@@ -176,7 +176,9 @@ impl Experiment {
         let mut turns = Vec::new();
         for (onset, trend, transients, lasting) in INTERVALS {
             let mut scale = |part: f64, factor: f64| {
-                levels.iter_mut().filter(|_| random.random::<f64>() < part).for_each(|level| *level *= factor);
+                for level in levels.iter_mut().filter(|_| random.random::<f64>() < part) {
+                    *level *= factor;
+                }
             };
             match onset {
                 Onset::Calm => {}
@@ -194,7 +196,9 @@ impl Experiment {
             let drifts: Vec<f64> = (0..self.prefixes).map(drift).collect();
             let victim = LinkId(random.random_range(0..exits as u8));
             for turn in 0..TURNS {
-                levels.iter_mut().zip(&drifts).for_each(|(level, drift)| *level *= drift);
+                for (level, drift) in levels.iter_mut().zip(&drifts) {
+                    *level *= drift;
+                }
                 let rate = |level: &f64| BitRate(level * (1.0 + random.random_range(-FLUCTUATION..FLUCTUATION)));
                 turns.push(Turn {
                     rates: levels.iter().map(rate).collect(),
@@ -247,7 +251,11 @@ impl Experiment {
             match turn.down {
                 Some(down) => displaced.extend(demands.iter().copied().enumerate().filter(|(_, d)| d.primary == down)),
                 // LOCAL_PREF takes them back as soon as the link returns.
-                None => displaced.drain(..).for_each(|(index, demand)| demands[index] = demand),
+                None => {
+                    for (index, demand) in displaced.drain(..) {
+                        demands[index] = demand;
+                    }
+                }
             }
             for ((demand, rate), route) in demands.iter_mut().zip(&turn.rates).zip(turn.routes.iter()) {
                 demand.rate = *rate;

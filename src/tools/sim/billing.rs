@@ -126,7 +126,9 @@ impl Experiment {
             let rate = |share: &f64| BitRate(total * share * (1.0 + random.random_range(-FLUCTUATION..FLUCTUATION)));
             rates.clear();
             rates.extend(shares.iter().map(rate));
-            sites.iter_mut().for_each(|site| site.turn(TURN * (turn + 1), &rates));
+            for site in sites.iter_mut() {
+                site.turn(TURN * (turn + 1), &rates);
+            }
         }
         sites.iter().zip(VARIANTS).flat_map(|(site, (_, variant))| site.observations(peak, variant)).collect()
     }

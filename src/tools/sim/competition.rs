@@ -129,14 +129,12 @@ impl Competition {
     fn capacities(&self, internet: &Internet) -> Vec<f64> {
         let flow = self.shape.links as f64 / self.shape.destinations as f64;
         let mut shares = vec![0.0; internet.hops.len()];
-        internet
-            .routes
-            .iter()
-            .flatten()
-            .flatten()
-            .flatten()
-            .for_each(|hop| shares[*hop] += flow / self.shape.links as f64);
-        internet.background.iter().flatten().for_each(|hop| shares[*hop] += flow);
+        for hop in internet.routes.iter().flatten().flatten().flatten() {
+            shares[*hop] += flow / self.shape.links as f64;
+        }
+        for hop in internet.background.iter().flatten() {
+            shares[*hop] += flow;
+        }
         internet
             .hops
             .iter()
@@ -176,7 +174,9 @@ impl Competition {
             internet.routes.iter().map(|site| site.iter().map(shortest).collect()).collect();
         let mut rigs: Vec<Rig> = exits.iter().map(|_| Rig::new(Probing::default().max_rate, chance.random())).collect();
         for (rig, (policy, exits)) in rigs.iter_mut().zip(policy.into_iter().cycle().zip(&exits)) {
-            exits.iter().for_each(|exit| _ = rig.add(policy, self.shape.links, LinkId(*exit as u8)));
+            for exit in exits.iter() {
+                rig.add(policy, self.shape.links, LinkId(*exit as u8));
+            }
         }
         let flows = self.shape.sites * self.shape.destinations;
         let mut aggregates: Vec<_> =
@@ -189,7 +189,9 @@ impl Competition {
             let mut loads = vec![0.0; capacities.len()];
             for (route, aggregate) in in_use.clone().chain(&internet.background).zip(&mut aggregates) {
                 let rate = flow * aggregate.level(now, &mut traffic);
-                route.iter().for_each(|hop| loads[*hop] += rate);
+                for hop in route.iter() {
+                    loads[*hop] += rate;
+                }
             }
             let queues: Vec<Queue> =
                 loads.iter().zip(&capacities).map(|(load, capacity)| self.queue(*load, *capacity)).collect();

@@ -94,7 +94,9 @@ impl Paths {
         let (mut moves, mut reactions, mut probes) = (Vec::new(), Vec::new(), 0);
         for _ in 0..rigs {
             let mut rig = Rig::new(Probing::default().max_rate, random.random());
-            (0..each).for_each(|_| _ = rig.add(policy, case.links.len(), FIRST));
+            for _ in 0..each {
+                rig.add(policy, case.links.len(), FIRST);
+            }
             rig.run(self.duration, |now, probe| {
                 let fault = case.fault.filter(|_| probe.link == FIRST && now >= fault_at);
                 fault.unwrap_or(case.links[probe.link.index()]).draw(&mut random)

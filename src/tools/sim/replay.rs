@@ -162,7 +162,9 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
 
     pub fn finish(mut self, switches: &mut impl FnMut(Switch<'_>)) -> anyhow::Result<Summary> {
         ensure!(self.samples > 0, "the trace has no rows");
-        (0..self.series.len()).for_each(|index| self.close_round(index, switches));
+        for index in 0..self.series.len() {
+            self.close_round(index, switches);
+        }
         let [never_move, controller, best_in_hindsight] = self.tallies.map(|tally| Score {
             mean_rtt_ms: (tally.lost < tally.rounds).then(|| rounded(tally.delay / (tally.rounds - tally.lost) as f64)),
             loss: (tally.lost as f64 / tally.rounds as f64 * 1e6).round() / 1e6,

@@ -24,7 +24,8 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    let ((case, _), goal) = (options.files.read(None)?, options.exits.goal(options.objective));
+    let (case, _) = options.files.read(None)?;
+    let goal = options.exits.goal(options.objective);
     let graph = &case.graph;
     ensure!(
         goal.is_affordable(graph),

@@ -49,7 +49,8 @@ impl Files {
             ensure!(resolved(output) != resolved(svg), "--output and --svg are both {}", svg.display());
         }
         let source = |path: &Path| open(path).and_then(|(name, bytes)| Source::read(&name, bytes));
-        let (graph, demands) = (source(&self.graph)?, self.demands.as_deref().map(source).transpose()?);
+        let graph = source(&self.graph)?;
+        let demands = self.demands.as_deref().map(source).transpose()?;
         let sites = self.site.iter().map(|path| Document::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
         input::read(&graph, demands.as_ref(), &sites, self.scale)
     }

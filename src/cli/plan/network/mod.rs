@@ -10,6 +10,7 @@ mod weights;
 
 use std::ops::RangeInclusive;
 
+use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::base::input::values::Keyword;
@@ -59,9 +60,9 @@ fn keyword<K: Keyword + Send + Sync>(is_offered: fn(K) -> bool) -> impl TypedVal
     PossibleValuesParser::new(words).try_map(|word| K::from_word(&word))
 }
 
-fn number(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
+fn number(range: RangeInclusive<f64>) -> impl Fn(&str) -> anyhow::Result<f64> + Clone {
     move |text| {
         let number = text.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("write a number from {} to {}", range.start(), range.end()))
+        number.with_context(|| format!("write a number from {} to {}", range.start(), range.end()))
     }
 }

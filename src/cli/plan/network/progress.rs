@@ -9,12 +9,15 @@ use crate::tools::plan::network::Progress;
 
 /// Work that ends sooner says nothing.
 const QUIET: Duration = Duration::from_secs(1);
+/// Between updates: often enough to look alive.
 const ON_TERMINAL: Duration = Duration::from_millis(200);
+/// Between updates, where each stays as a line of its own.
 const IN_LOG: Duration = Duration::from_secs(5);
 const ERASE_LINE: &str = "\r\x1b[K";
 
 pub fn showing<T>(work: impl FnOnce(Progress<'_>) -> T) -> T {
-    let (start, is_watched) = (Instant::now(), io::stderr().is_terminal());
+    let start = Instant::now();
+    let is_watched = io::stderr().is_terminal();
     let due = Cell::new(QUIET);
     let (before, after, pause) = if is_watched { (ERASE_LINE, "", ON_TERMINAL) } else { ("", "\n", IN_LOG) };
     let outcome = work(&|state: Arguments<'_>| {

@@ -22,7 +22,8 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    let ((case, _), goal) = (options.files.read(None)?, options.exits.goal(options.objective));
+    let (case, _) = options.files.read(None)?;
+    let goal = options.exits.goal(options.objective);
     let (strata, bounds) = progress::showing(|progress| {
         let strata = strata::route(&case, goal, options.strata as usize, progress)?;
         anyhow::Ok((strata, optimum::bounds(&case, goal, None, progress)))

@@ -16,7 +16,8 @@ use crate::tools::plan::network::report::weights::{Reweighting, State};
 use crate::tools::plan::network::routing::Routing;
 use crate::tools::plan::network::weights::{self, Ending, Settings};
 
-const USUAL_TIME_LIMIT: Duration = Duration::from_secs(28);
+/// With reading and reporting, a run then ends within half a minute.
+const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(28);
 /// The lower bound may take one part in so many of the time.
 const BOUND_PARTS: u32 = 4;
 
@@ -68,12 +69,13 @@ fn time_limit(text: &str) -> Result<Duration, &'static str> {
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let start = Instant::now();
-    let ((case, file), goal) = (options.files.read(options.output.as_deref())?, options.exits.goal(options.objective));
+    let (case, file) = options.files.read(options.output.as_deref())?;
+    let goal = options.exits.goal(options.objective);
     let before = Routing::new(&case, &case.graph.weights());
     let frozen = options.bgp_blind.then(|| before.frozen()).transpose()?;
     // By default it is work and not the clock that ends the search, so that a second run gives the same.
     let usual_moves = options.time_limit.is_none().then(|| weights::usual_moves(&case));
-    let time_limit = options.time_limit.unwrap_or(USUAL_TIME_LIMIT);
+    let time_limit = options.time_limit.unwrap_or(DEFAULT_TIME_LIMIT);
     let (bounds, found) = progress::showing(|progress| {
         let bounds = optimum::bounds(&case, goal, Some(start + time_limit / BOUND_PARTS), progress);
         let settings = Settings {

@@ -19,6 +19,7 @@ use crate::tools::plan::offers::files::{caida, offers};
 use crate::tools::plan::offers::market::Market;
 use crate::tools::plan::offers::search::{Kind, LimitBy, Reach, Search};
 
+/// Each value repeats the searches of the whole experiment.
 const MAX_ALPHAS: usize = 12;
 
 #[derive(clap::Args)]
@@ -101,7 +102,8 @@ impl Options {
     }
 
     fn searches<'a>(&self, alliances: Option<&'a Alliances>) -> Vec<Search<'a>> {
-        let (usual, mut reaches) = (self.neighbourhoods.reach(), Vec::new());
+        let usual = self.neighbourhoods.reach();
+        let mut reaches = Vec::new();
         for limit_by in distinct_or(&self.limit_by, usual.limit_by) {
             reaches.extend(distinct_or(&self.alpha, usual.alpha).into_iter().map(|alpha| Reach {
                 alpha,
@@ -136,7 +138,8 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             eprint!("\r{done} of {requests} requests{}", if done == requests { "\n" } else { "" });
         }
     };
-    let (bandwidth, bounds) = (options.bandwidth.clone(), options.bounds.bounds(Bandwidth::ZERO));
+    let bandwidth = options.bandwidth.clone();
+    let bounds = options.bounds.bounds(Bandwidth::ZERO);
     let experiment = Experiment { seed, requests, bandwidth, bounds };
     let mut results = experiment.run(&market, &options.searches(alliances.as_ref()), &progress)?;
     results.ases_in_file = ases_in_file;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use clap::value_parser;
 
 use super::flags::{AllianceFlags, BoundFlags, NeighbourhoodFlags, SUBGRAPH};
@@ -62,11 +62,12 @@ pub struct Options {
 /// One value to clap, which would take a `Vec` for a repeated flag.
 type AsPath = Box<[Asn]>;
 
-fn as_path(text: &str) -> Result<AsPath, String> {
+fn as_path(text: &str) -> anyhow::Result<AsPath> {
     let words = text.split([',', ' ']).filter(|word| !word.is_empty());
-    let ases = words.map(|word| word.parse().map_err(|complaint| format!("\"{word}\" {complaint}")));
-    ases.collect::<Result<AsPath, _>>()
-        .and_then(|ases| if ases.is_empty() { Err("name an AS".into()) } else { Ok(ases) })
+    let ases = words.map(|word| word.parse().map_err(|complaint| anyhow!("\"{word}\" {complaint}")));
+    let path: AsPath = ases.collect::<anyhow::Result<_>>()?;
+    ensure!(!path.is_empty(), "name an AS");
+    Ok(path)
 }
 
 impl Options {

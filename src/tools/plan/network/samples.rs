@@ -16,14 +16,14 @@ pub fn source(name: &str, text: &str) -> Source {
     Source::read(name, text.as_bytes()).unwrap()
 }
 
-pub fn read(graph: &str, demands: &str, sites: &[&str]) -> Result<Case, String> {
+pub fn read(graph: &str, demands: &str, sites: &[&str]) -> anyhow::Result<Case> {
     let sites: Vec<_> = sites
         .iter()
         .filter(|site| !site.is_empty())
         .map(|site| Document::from_bytes("site.toml", site.as_bytes()).unwrap())
         .collect();
     let read = input::read(&source("net.graph", graph), Some(&source("net.demands", demands)), &sites, 1.0);
-    read.map(|(case, _)| case).map_err(|error| format!("{error:#}"))
+    read.map(|(case, _)| case)
 }
 
 /// The text of a graph from links such as `a b 3 10, b c 1 10`: ends, weight and capacity. The edges are

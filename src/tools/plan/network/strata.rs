@@ -35,7 +35,9 @@ pub fn route(case: &Case, goal: Goal, count: usize, progress: Progress<'_>) -> a
     let most = MAX_WEIGHTS / graph.edges.len().max(1);
     ensure!(count <= most, "{count} strata are too many for {} edges: the limit is {most}", graph.edges.len());
     let mut commodities = case.commodities();
-    commodities.iter_mut().flat_map(|commodity| &mut commodity.sources).for_each(|(_, rate)| *rate /= count as f64);
+    for (_, rate) in commodities.iter_mut().flat_map(|commodity| &mut commodity.sources) {
+        *rate /= count as f64;
+    }
     let add_stratum = |lengths: &[f64], loads: &mut [Rate]| {
         for commodity in &commodities {
             let tree = Tree::toward(graph, commodity.target, lengths);

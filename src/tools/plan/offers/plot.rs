@@ -38,9 +38,10 @@ pub fn front(report: &Report) -> anyhow::Result<String> {
             let clauses =
                 no_path.reason.split("; ").flat_map(|part| part.split(". ")).flat_map(|part| part.split(": "));
             let lines = ["No feasible path"].into_iter().chain(clauses);
-            return (1..)
-                .zip(lines)
-                .try_for_each(|(row, line)| Ok(area.draw(&Text::new(line, (24, row * LINE_HEIGHT), FONT))?));
+            for (row, line) in (1..).zip(lines) {
+                area.draw(&Text::new(line, (24, row * LINE_HEIGHT), FONT))?;
+            }
+            return Ok(());
         }
         let (plot, side) = area.split_horizontally(680);
         let points: Vec<_> =

@@ -171,6 +171,9 @@ impl fmt::Display for Report {
             let names: Vec<_> = alliances.iter().map(|each| format!("{} ({})", each.name, each.ases.len())).collect();
             writeln!(f, "Alliances, with their sizes: {}.", names.join(", "))?;
         }
-        self.warning.iter().try_for_each(|warning| writeln!(f, "\n{warning}"))
+        if let Some(warning) = &self.warning {
+            writeln!(f, "\n{warning}")?;
+        }
+        Ok(())
     }
 }

@@ -118,7 +118,9 @@ impl Market {
         let mut flows = Vec::from_iter(world.demands.iter().map(flow));
         let settings = Pricing { objective: Goal::MaxUtilization, ..self.pricing.clone() };
         let mut optimum = |rates: &[BitRate]| {
-            flows.iter_mut().zip(rates).for_each(|(flow, rate)| flow.rate = *rate);
+            for (flow, rate) in flows.iter_mut().zip(rates) {
+                flow.rate = *rate;
+            }
             let plan = egress::optimize(&flows, &world.exits, &settings, &mut random);
             flows = plan.flows;
             plan.target.0
@@ -128,7 +130,9 @@ impl Market {
             let mut means = vec![BitRate(0.0); world.demands.len()];
             for step in day * STEPS_A_DAY..(day + 1) * STEPS_A_DAY {
                 let rates = self.rates(world, step, &mut weather);
-                means.iter_mut().zip(&rates).for_each(|(mean, rate)| mean.0 += rate.0 / f64::from(STEPS_A_DAY));
+                for (mean, rate) in means.iter_mut().zip(&rates) {
+                    mean.0 += rate.0 / f64::from(STEPS_A_DAY);
+                }
                 by_step.extend(step.is_multiple_of(SAMPLED).then(|| optimum(&rates)));
             }
             by_day.push(optimum(&means));
@@ -170,7 +174,9 @@ impl Market {
                 totals.ratio += counts * f64::from(SAMPLED) * highest(levels.iter().copied())
                     / optima.by_step[(step / SAMPLED) as usize];
             }
-            day_loads.iter_mut().zip(&levels).for_each(|(sum, level)| *sum += level);
+            for (sum, level) in day_loads.iter_mut().zip(&levels) {
+                *sum += level;
+            }
             if (step + 1).is_multiple_of(STEPS_A_DAY) {
                 let fullest = highest(std::mem::replace(&mut day_loads, vec![0.0; self.exits]));
                 totals.daily_ratio += counts * fullest / optima.by_day[(step / STEPS_A_DAY) as usize];
@@ -205,7 +211,9 @@ impl Market {
             if let Some(demand) = pricer.take_demand(now) {
                 let plan = egress::optimize(&demand, &world.exits, &self.pricing, &mut random);
                 let planned = std::collections::BTreeMap::from_iter(plan.flows.iter().map(|flow| (flow.id, flow.exit)));
-                exits.as_flattened_mut().iter_mut().zip(&flows).for_each(|(exit, flow)| *exit = planned[&flow.id]);
+                for (exit, flow) in exits.as_flattened_mut().iter_mut().zip(&flows) {
+                    *exit = planned[&flow.id];
+                }
                 (totals.shifted, plans) = (totals.shifted + counts * plan.shifted.0, plans + counts);
                 pricer.adopt(plan);
             }

@@ -80,7 +80,9 @@ impl World {
             // The busiest prefixes are reached by every exit and used by every customer.
             let (reaching, users) = (market.exits as f64, market.customers as f64 / (rank as f64 + 1.0).sqrt());
             let reaching = if *weight > 0.1 { market.exits } else { ((reaching * REACH).ceil() as usize).max(LINKS) };
-            index::sample(random, market.exits, reaching).iter().for_each(|exit| exits[exit].prefixes.push(prefix));
+            for exit in index::sample(random, market.exits, reaching).iter() {
+                exits[exit].prefixes.push(prefix);
+            }
             let users = index::sample(random, market.customers, users.ceil() as usize);
             let mean = MEAN_TRAFFIC * weight / weights.iter().sum::<f64>() / users.len() as f64;
             for customer in users {
@@ -89,7 +91,9 @@ impl World {
             }
         }
         // An empty list would mean that it reaches everything.
-        exits.iter_mut().for_each(|exit| exit.prefixes.push(IpNet::from(std::net::IpAddr::from([0; 4]))));
+        for exit in exits.iter_mut() {
+            exit.prefixes.push(IpNet::from(std::net::IpAddr::from([0; 4])));
+        }
         Self { exits, demands, approaches, onward }
     }
 

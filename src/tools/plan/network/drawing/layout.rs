@@ -32,7 +32,9 @@ pub fn places(graph: &Graph, size: Point, seed: u64) -> Vec<Point> {
     }
     fit(&mut places, size);
     // Routers in one town need a direction to part in.
-    places.iter_mut().for_each(|place| *place = (place.0 + random.random::<f64>(), place.1 + random.random::<f64>()));
+    for place in places.iter_mut() {
+        *place = (place.0 + random.random::<f64>(), place.1 + random.random::<f64>());
+    }
     for _ in 0..ROUNDS {
         let forces = repulsion(&places, |distance| (0.8 * room - distance).max(0.0) / 4.0);
         nudge(&mut places, &forces, room / 20.0);

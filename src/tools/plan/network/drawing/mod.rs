@@ -71,7 +71,9 @@ pub fn draw(graph: &Graph, loads: &[Rate], title: &str, seed: u64) -> anyhow::Re
 /// The start and the tip of each edge. Exits fan out away from the `centre`.
 fn arrows(graph: &Graph, places: &[Point], centre: Point) -> Vec<(Point, Point)> {
     let mut counts: HashMap<_, (f64, f64)> = HashMap::new();
-    graph.edges.iter().for_each(|edge| counts.entry((edge.from, edge.to)).or_default().1 += 1.0);
+    for edge in &graph.edges {
+        counts.entry((edge.from, edge.to)).or_default().1 += 1.0;
+    }
     let arrows = graph.edges.iter().map(|edge| {
         let (seen, all) = counts.entry((edge.from, edge.to)).or_default();
         let (start, lane) = (places[edge.from], *seen - (*all - 1.0) / 2.0);

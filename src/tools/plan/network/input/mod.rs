@@ -8,6 +8,7 @@ mod site;
 mod tests;
 
 use std::collections::HashMap;
+use std::fmt;
 
 use anyhow::ensure;
 pub use repetita::{GraphFile, MAX_WEIGHT};
@@ -17,7 +18,8 @@ pub use site::VERSION;
 use super::case::Case;
 use super::graph::{Node, NodeId, Rate};
 use super::routing::Routing;
-use crate::base::input::document::{Document, suggest};
+use crate::base::input::document::{Document, UnknownWord};
+use crate::base::input::text::excerpt;
 
 /// Within these, the square of a capacity and the sum of all demands are ordinary numbers.
 const MIN_CAPACITY: Rate = 1e-9;
@@ -41,8 +43,12 @@ pub fn read(
         document.read(|value| site.add(value))?;
     }
     let mut case = site.finish()?;
-    case.demands.iter_mut().for_each(|demand| demand.rate *= scale);
-    case.aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.sources).for_each(|(_, rate)| *rate *= scale);
+    for demand in &mut case.demands {
+        demand.rate *= scale;
+    }
+    for (_, rate) in case.aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.sources) {
+        *rate *= scale;
+    }
     check_reachable(&case, demands.map_or("", |source| &source.name), &lines)?;
     Ok((case, file))
 }
@@ -77,7 +83,24 @@ fn check_reachable(case: &Case, file: &str, lines: &[usize]) -> anyhow::Result<(
     Ok(())
 }
 
-/// Finds nodes by what people call them. An error is help for the user.
+/// Why a name stands for no node. It shows as help for the user.
+enum UnknownNode {
+    Number { highest: usize },
+    Label(UnknownWord),
+    SharedLabel,
+}
+
+impl fmt::Display for UnknownNode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number { highest } => write!(f, "the graph's nodes are numbered 0 to {highest}"),
+            Self::Label(unknown) => unknown.fmt(f),
+            Self::SharedLabel => f.write_str("several nodes have that label, so give its number"),
+        }
+    }
+}
+
+/// Finds nodes by what people call them.
 struct Names {
     labels: Vec<String>,
     /// None for a label that several nodes have.
@@ -93,17 +116,17 @@ impl Names {
         Self { labels: nodes.iter().map(|node| node.label.clone()).collect(), nodes: found }
     }
 
-    fn by_number(&self, text: &str) -> Result<NodeId, String> {
+    fn by_number(&self, text: &str) -> Result<NodeId, UnknownNode> {
         let node = text.parse().ok().filter(|number| (*number as usize) < self.labels.len()).map(NodeId);
-        node.ok_or_else(|| format!("the graph's nodes are numbered 0 to {}", self.labels.len() - 1))
+        node.ok_or_else(|| UnknownNode::Number { highest: self.labels.len() - 1 })
     }
 
     /// By label, or else by number.
-    fn find(&self, text: &str) -> Result<NodeId, String> {
+    fn find(&self, text: &str) -> Result<NodeId, UnknownNode> {
         match self.nodes.get(text) {
-            Some(node) => node.ok_or_else(|| "several nodes have that label, so give its number".to_owned()),
+            Some(node) => node.ok_or(UnknownNode::SharedLabel),
             None if text.parse::<i64>().is_ok() => self.by_number(text),
-            None => Err(suggest(&crate::base::input::text::excerpt(text), self.labels.iter().map(String::as_str))),
+            None => Err(UnknownNode::Label(UnknownWord::new(&excerpt(text), self.labels.iter().map(String::as_str)))),
         }
     }
 }

@@ -70,9 +70,13 @@ impl<'a> Site<'a> {
             return Err(file.problem("the site file says nothing", "export it again, or leave it out"));
         }
         let all = |key| table.get(key).map_or_else(Vec::new, Value::items);
-        all("exit").into_iter().try_for_each(|exit| self.add_exit(exit))?;
+        for exit in all("exit") {
+            self.add_exit(exit)?;
+        }
         let mut seen = HashSet::new();
-        all("prefix").into_iter().try_for_each(|prefix| self.add_prefix(prefix, &mut seen))?;
+        for prefix in all("prefix") {
+            self.add_prefix(prefix, &mut seen)?;
+        }
         if let Some(ibgp) = table.get("ibgp") {
             if std::mem::replace(&mut self.has_layout, true) {
                 return Err(ibgp.problem("an earlier site file has `ibgp` too", "keep the whole layout in one file"));
@@ -164,7 +168,9 @@ impl<'a> Site<'a> {
                 *rates[place].entry(node).or_default() += rate;
             }
         }
-        aggregates.iter_mut().zip(rates).for_each(|(aggregate, rates)| aggregate.sources.extend(rates));
+        for (aggregate, rates) in aggregates.iter_mut().zip(rates) {
+            aggregate.sources.extend(rates);
+        }
         Ok(self.case)
     }
 }
@@ -177,7 +183,9 @@ fn priority(value: Value<'_>, names: &Names, known: &HashSet<&str>) -> Parsed<Pr
     };
     let nodes = |key| table.optional(key, |list| list.list(MAX_ENTRIES, |node| names.node(node)));
     let mut labels = table.optional("demands", |list| list.list(MAX_ENTRIES, label))?;
-    labels.iter_mut().for_each(|labels| labels.sort_unstable());
+    for labels in labels.iter_mut() {
+        labels.sort_unstable();
+    }
     let level = table.require("level", "level = 0")?.integer(0..=LOWEST_LEVEL)?;
     Ok(Priority { level, labels, from: nodes("from")?, to: nodes("to")? })
 }

@@ -50,7 +50,7 @@ fn bad_lines_are_named_with_their_value() {
         ("level = 1", "level = 8", "out of range"),
     ] {
         let [graph, demands, site] = [GRAPH, DEMANDS, SITE].map(|text| text.replace(old, new));
-        let error = read(&graph, &demands, &[&site]).expect_err(new);
+        let error = format!("{:#}", read(&graph, &demands, &[&site]).expect_err(new));
         assert!(error.contains(complaint), "{new}: {error}");
     }
 }
@@ -64,11 +64,11 @@ fn other_spellings_of_a_file_read_alike() {
         GRAPH.replace("label x y\n", "").replace("dest weight bw", "dst metric (kbit/s)"),
         GRAPH.replace("bc 1 2 30 2.5", "bc b c 30.0 25e-1"),
     ] {
-        assert_eq!(read(&graph, DEMANDS, &[SITE]).as_ref(), Ok(&plain), "{graph}");
+        assert_eq!(read(&graph, DEMANDS, &[SITE]).unwrap(), plain, "{graph}");
     }
     let wide: Vec<u8> = GRAPH.encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(Source::read("wide", &wide[..]).unwrap().text, GRAPH);
-    assert_eq!(read(GRAPH, DEMANDS, &[&SITE.replace("'a'", "0").replace("{ b =", "{ 1 =")]), Ok(plain));
+    assert_eq!(read(GRAPH, DEMANDS, &[&SITE.replace("'a'", "0").replace("{ b =", "{ 1 =")]).unwrap(), plain);
 }
 
 #[test]
@@ -99,8 +99,10 @@ fn site_files_add_their_exits_and_demand_for_one_prefix() {
         (aggregates.len(), aggregates[0].exits.len(), &aggregates[0].sources[..]),
         (1, 2, &[(NodeId(1), 2.0)][..])
     );
-    assert!(read(&graph, "DEMANDS 0", &[&plain("a"), &plain("a")]).unwrap_err().contains("an earlier exit"));
-    assert!(read(&graph, "DEMANDS 0", &["[ibgp]", "[ibgp]"]).unwrap_err().contains("an earlier site file"));
+    assert!(
+        read(&graph, "DEMANDS 0", &[&plain("a"), &plain("a")]).unwrap_err().to_string().contains("an earlier exit")
+    );
+    assert!(read(&graph, "DEMANDS 0", &["[ibgp]", "[ibgp]"]).unwrap_err().to_string().contains("an earlier site file"));
 }
 
 proptest! {
@@ -118,7 +120,7 @@ proptest! {
         texts[file].replace_range(start..end.min(start + cut), &insert);
         match read(&texts[0], &texts[1], &[&texts[2]]) {
             Ok(case) => prop_assert!(Routing::new(&case, &case.graph.weights()).loads().iter().all(|load| load.is_finite())),
-            Err(error) => prop_assert!(["net.", "site.toml:", "prefix "].iter().any(|name| error.starts_with(name)), "{error}"),
+            Err(error) => prop_assert!(["net.", "site.toml:", "prefix "].iter().any(|name| error.to_string().starts_with(name)), "{error}"),
         }
     }
 

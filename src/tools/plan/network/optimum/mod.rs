@@ -113,7 +113,9 @@ impl Market<'_> {
     }
 
     fn add(&mut self, path: &[EdgeId], rate: Rate) {
-        path.iter().for_each(|&edge| self.loads[edge] = (self.loads[edge] + rate).max(0.0));
+        for &edge in path.iter() {
+            self.loads[edge] = (self.loads[edge] + rate).max(0.0);
+        }
     }
 
     /// Moves each source's traffic toward its cheapest path.

@@ -29,7 +29,9 @@ fn simplex(case: &Case, goal: Goal) -> f64 {
                 let flow = problem.add_var(0.0, (0.0, f64::INFINITY));
                 flows[id].push(flow);
                 balances[edge.from].push((flow, 1.0));
-                edge.to.into_iter().for_each(|to| balances[to].push((flow, -1.0)));
+                if let Some(to) = edge.to {
+                    balances[to].push((flow, -1.0));
+                }
             }
         }
         for node in graph.node_ids().filter(|&node| !matches!(target, Target::Node(end) if end == node)) {

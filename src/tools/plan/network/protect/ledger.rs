@@ -52,20 +52,29 @@ impl Ledger {
     }
 
     pub fn add_primary(&mut self, path: &[EdgeId], rate: Rate) {
-        path.iter().for_each(|&edge| self.account(edge).primary += rate);
+        for &edge in path.iter() {
+            self.account(edge).primary += rate;
+        }
     }
 
     /// Each of `uses` is a failure with the part of `path` that then carries the traffic, while `bypassed`
     /// no longer does.
     pub fn add_backup(&mut self, path: &[EdgeId], uses: &[(FailureId, &[EdgeId])], bypassed: &[EdgeId], rate: Rate) {
         if self.sharing == Sharing::None {
-            return path.iter().for_each(|&edge| self.account(edge).spare += rate);
+            for &edge in path {
+                self.account(edge).spare += rate;
+            }
+            return;
         }
         for &(failure, used) in uses {
             if self.sharing == Sharing::PrimaryBackup {
-                bypassed.iter().for_each(|&edge| self.adjust(edge, failure, -rate));
+                for &edge in bypassed.iter() {
+                    self.adjust(edge, failure, -rate);
+                }
             }
-            used.iter().for_each(|&edge| self.adjust(edge, failure, rate));
+            for &edge in used.iter() {
+                self.adjust(edge, failure, rate);
+            }
         }
     }
 
@@ -92,7 +101,11 @@ impl Ledger {
 
     /// Forgets all since the last commit.
     pub fn roll_back(&mut self) {
-        self.old_accounts.drain(..).rev().for_each(|(edge, account)| self.accounts[edge] = account);
-        self.old_extra.drain(..).rev().for_each(|(edge, failure, rate)| self.extra[edge][failure.0] = rate);
+        for (edge, account) in self.old_accounts.drain(..).rev() {
+            self.accounts[edge] = account;
+        }
+        for (edge, failure, rate) in self.old_extra.drain(..).rev() {
+            self.extra[edge][failure.0] = rate;
+        }
     }
 }

@@ -39,7 +39,9 @@ pub fn disjoint(
         steps.extend(is_passed.then_some(Step { from: exit(node), to: entry(node), cost: 0, edge: None }));
     }
     let mut uses = vec![0; graph.edges.len()];
-    shortest.iter().for_each(|&edge| uses[edge] = 1);
+    for &edge in shortest.iter() {
+        uses[edge] = 1;
+    }
     for (id, from, to) in graph.internal().filter(|(id, ..)| usable(*id)) {
         let (from, to, weight) = (exit(from), entry(to), i128::from(graph.edges[id].weight));
         steps.push(Step { from, to, cost: weight + i128::from(uses[id]) * SHARED_EDGE, edge: Some((id, 1)) });
@@ -47,7 +49,9 @@ pub fn disjoint(
     }
     let arrivals = cheapest_arrivals(&steps, 2 * graph.nodes.len(), exit(ends.0));
     let back = std::iter::successors(arrivals[entry(ends.1)], |step| arrivals[step.from]).take(arrivals.len());
-    back.filter_map(|step| step.edge).for_each(|(edge, change)| uses[edge] += change);
+    for (edge, change) in back.filter_map(|step| step.edge) {
+        uses[edge] += change;
+    }
 
     let mut walk = || {
         let (mut path, mut at) = (Vec::new(), ends.0);

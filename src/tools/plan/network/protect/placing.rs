@@ -33,7 +33,12 @@ impl<'a> Placer<'a> {
         let (mut link_failures, mut node_failures) = (vec![FailureId(0); graph.edges.len()], Vec::new());
         for (id, failure) in (0..).map(FailureId).zip(&failures) {
             match *failure {
-                Failure::Link(one, other) => [one].into_iter().chain(other).for_each(|edge| link_failures[edge] = id),
+                Failure::Link(one, other) => {
+                    link_failures[one] = id;
+                    if let Some(other) = other {
+                        link_failures[other] = id;
+                    }
+                }
                 Failure::Exit(exit) => link_failures[exit] = id,
                 Failure::Node(_) => node_failures.push(id),
             }

@@ -66,16 +66,22 @@ proptest! {
             for (level, more) in &protection.by_level {
                 for (Request { demand, .. }, paths) in carried.iter().filter(|(one, _)| one.level == *level) {
                     let (crossed, arrives) = journey(graph, repair, paths, failure);
-                    crossed.iter().for_each(|&edge| loads[edge] += demand.rate);
+                    for &edge in crossed.iter() {
+                        loads[edge] += demand.rate;
+                    }
                     let is_an_end = [demand.from, demand.to].map(Failure::Node).contains(&failure);
                     prop_assert_eq!(arrives, !is_an_end && !paths.exposed.contains(&failure));
                     prop_assert!(arrives || !ignore_capacity || is_cut_by(graph, demand, failure), "{failure:?} {paths:?}");
                 }
-                reserved.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
+                for (sum, more) in reserved.iter_mut().zip(more) {
+                    *sum += more;
+                }
                 prop_assert!(loads.iter().zip(&reserved).all(|(load, reserved)| *load <= reserved + 1e-9), "{failure:?}");
             }
             prop_assert!(loads.iter().zip(&protection.reserved).all(|(load, reserved)| *load <= reserved + 1e-9));
-            peaks.iter_mut().zip(loads).for_each(|(peak, load)| *peak = peak.max(load));
+            for (peak, load) in peaks.iter_mut().zip(loads) {
+                *peak = peak.max(load);
+            }
         }
         // Nor is anything reserved on an edge that nothing ever crosses.
         prop_assert!(peaks.iter().zip(&protection.reserved).all(|(peak, reserved)| *peak > 0.0 || *reserved < 1e-9));

@@ -111,6 +111,9 @@ impl fmt::Display for Exits {
         }
         write!(f, "\n{table}")?;
         writeln!(f, "Deflections: {}, of which to another AS: {}", self.deflections, self.deflections_across_as)?;
-        self.faults().iter().try_for_each(|fault| writeln!(f, "{fault}"))
+        for fault in self.faults().iter() {
+            writeln!(f, "{fault}")?;
+        }
+        Ok(())
     }
 }

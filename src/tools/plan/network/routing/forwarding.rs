@@ -87,7 +87,9 @@ impl<'a> Forwarding<'a> {
         let (mut order, mut looping) = (upstream_first(graph, &hops), Vec::new());
         if order.len() < graph.nodes.len() {
             looping = on_loops(graph, &hops);
-            looping.iter().for_each(|&node| hops[node].clear());
+            for &node in looping.iter() {
+                hops[node].clear();
+            }
             order = upstream_first(graph, &hops);
         }
         let mut taken = vec![0; graph.nodes.len()];
@@ -148,7 +150,9 @@ fn next_routers(graph: &Graph, hops: &Hops) -> impl Iterator<Item = NodeId> {
 /// Lacks the routers on a loop and behind one.
 fn upstream_first(graph: &Graph, hops: &[Hops]) -> Vec<NodeId> {
     let mut senders = vec![0_u32; hops.len()];
-    hops.iter().flat_map(|hops| next_routers(graph, hops)).for_each(|next| senders[next] += 1);
+    for next in hops.iter().flat_map(|hops| next_routers(graph, hops)) {
+        senders[next] += 1;
+    }
     let mut order: Vec<_> = graph.node_ids().filter(|&node| senders[node] == 0).collect();
     let mut done = 0;
     while let Some(&node) = order.get(done) {

@@ -66,16 +66,22 @@ impl Ibgp {
     pub fn new(nodes: usize, reflectors: &[Reflector], peers: &[(NodeId, NodeId)]) -> Self {
         let clients = || reflectors.iter().flat_map(|one| one.clients.iter().map(|&client| (one.node, client)));
         let mut meshed = vec![true; nodes];
-        clients().for_each(|(_, client)| meshed[client] = false);
+        for (_, client) in clients() {
+            meshed[client] = false;
+        }
         let session = |both| if both { Session::Peer } else { Session::None };
         let mut sessions: Vec<Vec<_>> =
             meshed.iter().map(|a| meshed.iter().map(|b| session(*a && *b)).collect()).collect();
         for (a, b) in clients().chain(peers.iter().copied()) {
             (sessions[a][b], sessions[b][a]) = (Session::Peer, Session::Peer);
         }
-        clients().for_each(|(reflector, client)| sessions[reflector][client] = Session::Client);
+        for (reflector, client) in clients() {
+            sessions[reflector][client] = Session::Client;
+        }
         let mut clusters = vec![0; nodes];
-        reflectors.iter().for_each(|reflector| clusters[reflector.node] = 1 << reflector.cluster);
+        for reflector in reflectors.iter() {
+            clusters[reflector.node] = 1 << reflector.cluster;
+        }
         let reflectors = reflectors.iter().map(|reflector| reflector.node).collect();
         Self { multipath: false, router_ids: (0..nodes as u32).collect(), reflectors, clusters, sessions }
     }

@@ -51,7 +51,9 @@ impl<'a> Routing<'a> {
         roots.sort_unstable();
         roots.dedup();
         let mut trees = vec![Tree::default(); graph.nodes.len()];
-        roots.iter().for_each(|&root| trees[root] = Tree::toward(graph, Target::Node(root), &lengths));
+        for &root in roots.iter() {
+            trees[root] = Tree::toward(graph, Target::Node(root), &lengths);
+        }
         let count = destinations.len() + case.aggregates.len();
         let mut routing = Self { case, lengths, roots, trees, destinations, flows: Vec::new(), loads: Vec::new() };
         routing.flows = (0..count).map(|place| routing.route(place)).collect();
@@ -129,16 +131,24 @@ impl<'a> Routing<'a> {
 
     /// Takes back the latest change.
     pub fn undo(&mut self, undo: Undo) {
-        undo.lengths.into_iter().rev().for_each(|(edge, length)| self.lengths[edge] = length);
-        undo.trees.into_iter().for_each(|(root, tree)| self.trees[root] = tree);
-        undo.flows.into_iter().for_each(|(place, flow)| self.flows[place] = flow);
+        for (edge, length) in undo.lengths.into_iter().rev() {
+            self.lengths[edge] = length;
+        }
+        for (root, tree) in undo.trees {
+            self.trees[root] = tree;
+        }
+        for (place, flow) in undo.flows {
+            self.flows[place] = flow;
+        }
         self.loads = undo.loads;
     }
 
     /// Summed afresh, so that no rounding error builds up over a long search.
     fn sum(&self) -> Vec<Rate> {
         let mut loads = vec![0.0; self.lengths.len()];
-        self.flows.iter().for_each(|(flow, _)| flow.add_to(&mut loads));
+        for (flow, _) in &self.flows {
+            flow.add_to(&mut loads);
+        }
         loads
     }
 

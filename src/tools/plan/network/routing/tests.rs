@@ -75,7 +75,9 @@ fn border_router_on_the_way_deflects_to_its_own_exit() {
         routed(&case).anomalies(),
         Anomalies { deflections: 1, deflections_across_as: 1, ..Anomalies::default() }
     );
-    case.graph.edges.iter_mut().for_each(|edge| edge.neighbor_as = Some(65_001));
+    for edge in &mut case.graph.edges {
+        edge.neighbor_as = Some(65_001);
+    }
     assert_eq!(routed(&case).anomalies(), Anomalies { deflections: 1, ..Anomalies::default() });
 }
 
@@ -142,7 +144,13 @@ proptest! {
         for (changes, is_kept) in steps {
             let changes = changes.iter().map(|(edge, weight)| (EdgeId(edge % case.graph.internal().count() as u32), *weight));
             let undo = routing.change(&Vec::from_iter(changes.clone().map(|(edge, weight)| (edge, weight.into()))));
-            if is_kept { changes.for_each(|(edge, weight)| weights[edge] = weight) } else { routing.undo(undo) }
+            if is_kept {
+                for (edge, weight) in changes {
+                    weights[edge] = weight;
+                }
+            } else {
+                routing.undo(undo);
+            }
             let fresh = Routing::new(&case, &weights);
             prop_assert_eq!((routing.loads(), routing.anomalies()), (fresh.loads(), fresh.anomalies()));
         }
@@ -155,7 +163,9 @@ proptest! {
             let (mut routing, mut weights) = (routed(&case), case.graph.weights());
             let down: Vec<_> = case.graph.edge_ids().filter(|&edge| failure.takes_down(&case.graph, edge)).collect();
             routing.change(&Vec::from_iter(down.iter().map(|&edge| (edge, f64::INFINITY))));
-            down.iter().for_each(|&edge| weights[edge] = 1_000);
+            for &edge in down.iter() {
+                weights[edge] = 1_000;
+            }
             let costly = Routing::new(&case, &weights);
             let is_bridge = costly.roots().iter().any(|&root| case.graph.node_ids().any(|node| costly.tree(root).distance(node) >= 1e3));
             prop_assert!(down.iter().all(|&edge| routing.loads()[edge] == 0.0));

@@ -105,7 +105,9 @@ impl Tree {
         tree.order.retain(|&node| tree.distances[node].is_finite());
         tree.order.sort_by_key(|&node| (tree.distances[node].to_bits(), node));
         tree.ranks.fill(UNREACHED);
-        (0..).zip(&tree.order).for_each(|(rank, &node)| tree.ranks[node] = rank);
+        for (rank, &node) in (0..).zip(&tree.order) {
+            tree.ranks[node] = rank;
+        }
         tree
     }
 

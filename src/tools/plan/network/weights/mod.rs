@@ -186,7 +186,9 @@ impl Search<'_> {
         let undo = self.routing.change(&lengths);
         let score = Score::of(&self.routing, &self.settings);
         if is_taken(score) {
-            changes.iter().for_each(|&(edge, weight)| self.weights[edge] = weight);
+            for &(edge, weight) in changes.iter() {
+                self.weights[edge] = weight;
+            }
             self.score = score;
         } else {
             self.routing.undo(undo);

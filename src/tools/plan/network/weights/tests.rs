@@ -72,7 +72,9 @@ fn penalty_decides_whether_a_deflection_is_worth_its_gain() {
     // The reflector has its own exit, so `c` always chooses that, and only a deflection can use the other.
     let layout = "reflector = [{ node = 'r', clients = ['b', 'c'] }]";
     let mut case = case("c r 1 99, c b 1 99, b r 1 99", "", &site("r b", "c = 30, r = 50", layout));
-    case.graph.edges.iter_mut().for_each(|edge| edge.neighbor_as = Some(65_001));
+    for edge in &mut case.graph.edges {
+        edge.neighbor_as = Some(65_001);
+    }
     let outcome = |deflection_penalty, allow_same_as| {
         let routing = searched(&case, Settings { deflection_penalty, allow_same_as, ..settings() });
         (routing.anomalies().deflections, PEAK.cost(&case.graph, routing.loads()))

@@ -27,10 +27,14 @@ fn grow(graph: &Graph, count: usize, walk: impl Fn(Node, &dyn Fn(Node) -> bool) 
     roots.sort_by_key(|node| Reverse(graph.degree(*node)));
     roots.truncate(count);
     let mut taken = vec![false; graph.size()];
-    roots.iter().for_each(|root| taken[root.index()] = true);
+    for root in roots.iter() {
+        taken[root.index()] = true;
+    }
     let around = |root| {
         let members = walk(root, &|node| node == root || !taken[node.index()]);
-        members.iter().for_each(|member| taken[member.index()] = true);
+        for member in members.iter() {
+            taken[member.index()] = true;
+        }
         members
     };
     roots.into_iter().map(around).collect()

@@ -72,10 +72,14 @@ fn inflate(mut walk: Walk, inflation: f64) -> Walk {
         walk.shrink_to_fit();
     }
     let likeliest = walk.iter().map(|(_, chance)| *chance).fold(0.0, f64::max);
-    walk.iter_mut().for_each(|(_, chance)| *chance = (*chance / likeliest).powf(inflation));
+    for (_, chance) in walk.iter_mut() {
+        *chance = (*chance / likeliest).powf(inflation);
+    }
     walk.retain(|(_, chance)| *chance > NEGLIGIBLE);
     let total: f64 = walk.iter().map(|(_, chance)| chance).sum();
-    walk.iter_mut().for_each(|(_, chance)| *chance /= total);
+    for (_, chance) in walk.iter_mut() {
+        *chance /= total;
+    }
     walk
 }
 

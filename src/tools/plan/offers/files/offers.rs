@@ -55,7 +55,8 @@ fn amount(csv: &mut Csv, column: usize, largest: f64) -> anyhow::Result<f64> {
 
 pub fn write(offers: &[Offer], out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "{}", HEADINGS.join(","))?;
-    offers.iter().try_for_each(|Offer { seller, ends: [from, to], delay, cost, bandwidth }| {
-        writeln!(out, "{},{from},{to},{delay},{cost},{bandwidth}", seller.0)
-    })
+    for Offer { seller, ends: [from, to], delay, cost, bandwidth } in offers {
+        writeln!(out, "{},{from},{to},{delay},{cost},{bandwidth}", seller.0)?;
+    }
+    Ok(())
 }

@@ -70,7 +70,11 @@ fn fewest_ases(market: &Market, start: Node, open: impl Fn(Border) -> bool) -> V
         let node = market.owner(arrival);
         match first_arrival[node.index()] {
             Some(first) => reach(first),
-            None => market.borders_of(node).filter(|border| *border != arrival).for_each(reach),
+            None => {
+                for border in market.borders_of(node).filter(|border| *border != arrival) {
+                    reach(border);
+                }
+            }
         }
         first_arrival[node.index()].get_or_insert(arrival);
     }

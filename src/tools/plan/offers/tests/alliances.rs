@@ -144,7 +144,9 @@ proptest! {
     fn acqa_equals_brute_force_over_the_alliances_best_chains(case in cases(), shortest: bool) {
         let (market, request) = (Market::new(case.offers), case.request);
         let (mut random, mut groups) = (Random::seed_from_u64(!case.seed), vec![Vec::new(); 3]);
-        (1..=request.to.0).for_each(|asn| groups[*[0, 0, 0, 1, 2, 2].choose(&mut random).unwrap()].push(asn));
+        for asn in 1..=request.to.0 {
+            groups[*[0, 0, 0, 1, 2, 2].choose(&mut random).unwrap()].push(asn);
+        }
         let alliances = allied(&market, &groups[..2]);
         let rule = if shortest { AllianceOffers::Shortest } else { AllianceOffers::Norm };
         let planner = Planner::new(&market, Search::Acqa(Reach::default(), &alliances, rule));

@@ -30,7 +30,9 @@ proptest! {
     fn exact_equals_brute_force(Case { offers, request, .. } in cases()) {
         let market = Market::new(offers);
         let paths = Planner::new(&market, Search::Exact).find(&request).unwrap().paths;
-        paths.iter().for_each(|path| assert_real_and_feasible(&market, &request, path));
+        for path in paths.iter() {
+            assert_real_and_feasible(&market, &request, path);
+        }
         prop_assert_eq!(totals(&paths), BruteForce::new(market.offers()).front(&request).0);
     }
 }
@@ -45,7 +47,9 @@ proptest! {
         let [shortest, norm] = [AllianceOffers::Shortest, AllianceOffers::Norm].map(|rule| Search::Acqa(reach, &alliances, rule));
         for search in [Search::Exact, Search::Sanp(reach), shortest, norm] {
             let paths = Planner::new(&market, search).find(&request).unwrap().paths;
-            paths.iter().for_each(|path| assert_real_and_feasible(&market, &request, path));
+            for path in paths.iter() {
+                assert_real_and_feasible(&market, &request, path);
+            }
             let trade_off = |pair: &[Path]| pair[0].totals.delay < pair[1].totals.delay && pair[0].totals.cost > pair[1].totals.cost;
             prop_assert!(paths.windows(2).all(trade_off));
         }

@@ -116,7 +116,9 @@ fn reads_both_series_of_caida_and_names_a_bad_line() {
 
 fn damaged(text: &str, edits: &[(Index, u8)]) -> Vec<u8> {
     let mut bytes = text.as_bytes().to_vec();
-    edits.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
+    for (place, byte) in edits.iter() {
+        *place.get_mut(&mut bytes) = *byte;
+    }
     bytes
 }
 
