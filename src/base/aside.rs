@@ -9,7 +9,7 @@ const MAX_COPIES: u32 = 1_000;
 
 /// Whether something other than a file has this name, such as a directory, a symbolic link to
 /// nothing, or a FIFO, which would block whoever opens it.
-pub fn is_odd(path: &Path) -> bool {
+pub fn exists_but_is_no_file(path: &Path) -> bool {
     path.symlink_metadata().is_ok() && !path.is_file()
 }
 

@@ -13,7 +13,7 @@ use crate::net::stamp::packet::Timestamp;
 const MILLION: f64 = 1e6;
 
 #[derive(Debug, PartialEq)]
-pub enum Said {
+pub enum SiteMessage {
     /// They replace all earlier ones.
     Levels(Vec<Level>),
     /// For each stream, the median of the reflector's clock less the sender's.
@@ -24,7 +24,7 @@ pub enum Said {
     Receipts(Vec<Timestamp>),
 }
 
-impl Said {
+impl SiteMessage {
     pub fn parse(message: &Message) -> Option<Self> {
         let body = Reader(&message.body);
         match message.kind {

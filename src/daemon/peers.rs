@@ -11,8 +11,8 @@ use crate::api::peers::{self as api, clock_sentence};
 use crate::base::clock::Clock;
 use crate::base::units::{Family, Time};
 use crate::config::{Config, Dscp, Peer};
-use crate::cooperation::channel::{self, Endpoint, Identity, Keyring, Kind, News, Protocol};
-use crate::cooperation::sites::{self as wire, Said};
+use crate::cooperation::channel::{self, Endpoint, Identity, Keyring, Kind, Protocol, SessionEvent};
+use crate::cooperation::sites::{self as wire, SiteMessage};
 use crate::engine::control::Clocks;
 use crate::engine::peers::{Level, own_levels};
 use crate::engine::{Engine, Event, ProbeEvent, View};
@@ -107,28 +107,30 @@ impl Peers {
         self.reflector.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn on_news(&mut self, now: Time, name: &str, news: News, engine: &mut Engine, probes: &Sender) {
-        let News::Received(message) = news else {
+    pub fn on_news(&mut self, now: Time, name: &str, news: SessionEvent, engine: &mut Engine, probes: &Sender) {
+        let SessionEvent::Received(message) = news else {
             engine.handle(now, Event::PeerLost { peer: name.to_owned() });
             self.states.remove(name);
-            if matches!(news, News::Up) {
+            if matches!(news, SessionEvent::Up) {
                 self.states.insert(name.to_owned(), PeerSession::default());
             }
             return;
         };
         let Some(state) = self.states.get_mut(name) else { return };
-        match Said::parse(&message) {
+        match SiteMessage::parse(&message) {
             None => self.sessions.refuse(name),
-            Some(Said::Levels(levels)) => state.levels = Some(levels),
-            Some(Said::Feedback(medians)) => engine.handle(now, Event::PeerFeedback { peer: name.to_owned(), medians }),
-            Some(Said::Receipts(mut arrived)) => {
+            Some(SiteMessage::Levels(levels)) => state.levels = Some(levels),
+            Some(SiteMessage::Feedback(medians)) => {
+                engine.handle(now, Event::PeerFeedback { peer: name.to_owned(), medians })
+            }
+            Some(SiteMessage::Receipts(mut arrived)) => {
                 arrived.truncate(MAX_RECEIPTS - state.receipts);
                 state.receipts += arrived.len();
                 for probe in arrived.into_iter().filter_map(|sent| probes.unanswered(name, sent)) {
                     engine.handle(now, Event::Probe(ProbeEvent::Receipt(probe)));
                 }
             }
-            Some(Said::Warning(damped)) => {
+            Some(SiteMessage::Warning(damped)) => {
                 let quiet_until = &mut self.logged.entry(name.to_owned()).or_default().quiet_until;
                 if let Some(Dscp(dscp)) = damped.iter().find(|dscp| !state.damped.contains(dscp) && now >= *quiet_until)
                 {

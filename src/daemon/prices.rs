@@ -4,7 +4,7 @@ use crate::api::peers::Session;
 use crate::base::clock::Clock;
 use crate::base::units::{LinkId, Time};
 use crate::config::{Config, Coop};
-use crate::cooperation::channel::{Endpoint, Identity, News, Protocol};
+use crate::cooperation::channel::{Endpoint, Identity, Protocol, SessionEvent};
 use crate::cooperation::prices::MAX_FLOWS;
 use crate::cooperation::prices::wire::{self, QUERY_INTERVAL, Update};
 use crate::engine::control::Quote;
@@ -42,12 +42,12 @@ impl Prices {
         *self = Self::start(engine.view().config(), self.clock);
     }
 
-    pub fn on_news(&mut self, now: Time, name: &str, news: News, engine: &mut Engine) {
+    pub fn on_news(&mut self, now: Time, name: &str, news: SessionEvent, engine: &mut Engine) {
         let Ok(link) = engine.view().config().find_link(name) else { return };
         match news {
-            News::Up => self.query(link, engine.view()),
-            News::Down => engine.handle(now, Event::PricesLost(link)),
-            News::Received(message) => {
+            SessionEvent::Up => self.query(link, engine.view()),
+            SessionEvent::Down => engine.handle(now, Event::PricesLost(link)),
+            SessionEvent::Received(message) => {
                 let Some(Update { lifetime, prices }) = Update::parse(&message) else {
                     return self.sessions.refuse(name);
                 };

@@ -89,7 +89,7 @@ impl Drop for Store {
 }
 
 fn read(path: &Path) -> anyhow::Result<State> {
-    ensure!(!aside::is_odd(path), "it is not a file");
+    ensure!(!aside::exists_but_is_no_file(path), "it is not a file");
     let mut bytes = Vec::new();
     match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(State::default()),

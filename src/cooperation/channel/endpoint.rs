@@ -21,7 +21,7 @@ const QUEUE: usize = 16;
 /// Anyone can connect, and must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-pub enum News {
+pub enum SessionEvent {
     /// A session has begun. It may replace one whose end was never heard of.
     Up,
     Received(Message),
@@ -110,7 +110,7 @@ impl Endpoint {
     }
 
     /// The next news, and whose it is. Nothing is lost if this is cancelled.
-    pub async fn next(&mut self) -> (String, News) {
+    pub async fn next(&mut self) -> (String, SessionEvent) {
         loop {
             // We hold a sender ourselves.
             let Some(report) = self.reports.recv().await else { return std::future::pending().await };
@@ -120,7 +120,7 @@ impl Endpoint {
         }
     }
 
-    fn on_report(&mut self, Report { name, address, serial, event }: Report) -> Option<(String, News)> {
+    fn on_report(&mut self, Report { name, address, serial, event }: Report) -> Option<(String, SessionEvent)> {
         let title = self.title;
         let now = self.connector.clock.now();
         let Some(name) = name else {
@@ -140,14 +140,14 @@ impl Endpoint {
                 info!(peer = name, asn, "session with {title} {name} established{origin}");
                 self.problems.remove(&name);
                 self.sessions.insert(name.clone(), (serial, commands));
-                News::Up
+                SessionEvent::Up
             }
-            Event::Received(message) if current == Some(serial) => News::Received(message),
+            Event::Received(message) if current == Some(serial) => SessionEvent::Received(message),
             Event::Down(cause) if current == Some(serial) => {
                 warn!(peer = name, "session with {title} {name} ended: {cause}");
                 self.sessions.remove(&name);
                 self.problems.insert(name.clone(), cause);
-                News::Down
+                SessionEvent::Down
             }
             Event::Down(cause) if current.is_none() && self.problems.get(&name) != Some(&cause) => {
                 warn!(peer = name, "no session with {title} {name}: {cause}; trying again");

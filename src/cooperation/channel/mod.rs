@@ -9,6 +9,6 @@ pub mod session;
 #[cfg(test)]
 mod tests;
 
-pub use endpoint::{Endpoint, News, bind};
+pub use endpoint::{Endpoint, SessionEvent, bind};
 pub use frame::{Identity, Kind, Message, Protocol};
 pub use session::Keyring;

@@ -19,7 +19,7 @@ use super::{Flow, FlowId, MAX_FLOWS, load_file};
 use crate::base::clock::Clock;
 use crate::base::units::{BitRate, Price, Time};
 use crate::config::provider::{Load, Provider};
-use crate::cooperation::channel::{self, Endpoint, Identity, Message, News, Protocol};
+use crate::cooperation::channel::{self, Endpoint, Identity, Message, Protocol, SessionEvent};
 use crate::net::flows::socket;
 
 /// A price that has moved this far is sent without being asked for.
@@ -164,11 +164,11 @@ impl Server {
         self.pricer.adopt(plan);
     }
 
-    fn on_news(&mut self, now: Time, name: &str, news: News) {
+    fn on_news(&mut self, now: Time, name: &str, news: SessionEvent) {
         let Some(customer) = self.provider.customers.iter().position(|one| one.name == name) else { return };
         match news {
-            News::Up | News::Down => self.subscriptions[customer].clear(),
-            News::Received(message) => self.on_query(now, customer, &message),
+            SessionEvent::Up | SessionEvent::Down => self.subscriptions[customer].clear(),
+            SessionEvent::Received(message) => self.on_query(now, customer, &message),
         }
     }
 

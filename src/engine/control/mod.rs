@@ -32,7 +32,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use balance::{LinkHeadroom};
+use balance::LinkHeadroom;
 pub use decide::bounds::violation;
 pub use decide::damping::Delay;
 pub use decide::price::Quote;

@@ -13,7 +13,7 @@ use nix::sys::socket::{
 };
 use tracing::warn;
 
-use super::packet::{Moment, Timestamp};
+use super::packet::{ClockReading, Timestamp};
 use super::reflector::{Arrival, Reflector};
 use crate::base::clock::{Clock, wall};
 use crate::base::units::Time;
@@ -26,8 +26,8 @@ const MAX_STAMP_AGE: Duration = Duration::from_secs(1);
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The wall clock now. The last bits, worth a microsecond, are random, so that a reply is hard to forge.
-pub fn read_clock() -> Moment {
-    Moment::new(Timestamp(Timestamp::of(wall()).0 ^ rand::random_range(0..1 << 12)), sys::clock_error())
+pub fn read_clock() -> ClockReading {
+    ClockReading::new(Timestamp(Timestamp::of(wall()).0 ^ rand::random_range(0..1 << 12)), sys::clock_error())
 }
 
 pub fn bind(address: SocketAddr) -> anyhow::Result<UdpSocket> {
@@ -109,7 +109,7 @@ pub fn serve(socket: &UdpSocket, reflector: &Mutex<Reflector>, clock: Clock) -> 
         let Some(from) = socket_address(&sender).map(|from| from.ip().to_canonical()) else { continue };
         let stamp = info.stamp.filter(|stamp| read_at.checked_sub(*stamp).is_some_and(|age| age < MAX_STAMP_AGE));
         let arrival = Arrival { from, at: Timestamp::of(stamp.unwrap_or(read_at)), ttl: info.ttl };
-        let sent = || Moment::new(Timestamp::of(wall()), sys::clock_error());
+        let sent = || ClockReading::new(Timestamp::of(wall()), sys::clock_error());
         let answer =
             reflector.lock().unwrap_or_else(PoisonError::into_inner).answer(now, arrival, &packet[..length], sent);
         match answer {

@@ -61,12 +61,12 @@ impl Timestamp {
 
 /// A reading of a clock, and how far that clock can be trusted (RFC 4656, 4.1.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Moment {
+pub struct ClockReading {
     pub time: Timestamp,
     estimate: u16,
 }
 
-impl Moment {
+impl ClockReading {
     /// `error` is `None` for a clock that is not synchronised.
     pub fn new(time: Timestamp, error: Option<Duration>) -> Self {
         // The error is its multiplier times 2 to its scale, in the units of a timestamp.
@@ -113,7 +113,7 @@ fn sign(packet: &mut [u8], key: Option<&Key>) {
 }
 
 /// A sender's packet, of `size` bytes if its mode needs no more.
-pub fn request(number: u32, sent: Moment, stream: Stream, size: usize, key: Option<&Key>) -> Vec<u8> {
+pub fn request(number: u32, sent: ClockReading, stream: Stream, size: usize, key: Option<&Key>) -> Vec<u8> {
     let layout = layout(key);
     let mut packet = vec![0; size.max(layout.length)];
     put(&mut packet, 0, &number.to_be_bytes());
@@ -151,10 +151,10 @@ impl<'a> Packet<'a> {
     }
 
     /// When it was sent, by its sender's clock.
-    pub fn sent(&self) -> Moment {
+    pub fn sent(&self) -> ClockReading {
         let at = layout(self.key).sent;
-        let raw = Moment { time: self.timestamp(at), estimate: u16::from_be_bytes(self.field(at + 8)) };
-        Moment { time: raw.interpret(raw.time), ..raw }
+        let raw = ClockReading { time: self.timestamp(at), estimate: u16::from_be_bytes(self.field(at + 8)) };
+        ClockReading { time: raw.interpret(raw.time), ..raw }
     }
 
     pub fn stream(&self) -> Stream {
@@ -172,7 +172,7 @@ impl<'a> Packet<'a> {
     }
 
     /// A stateless reflector's reply to this request, exactly as long.
-    pub fn reply(&self, received: Timestamp, ttl: u8, sent: Moment) -> Vec<u8> {
+    pub fn reply(&self, received: Timestamp, ttl: u8, sent: ClockReading) -> Vec<u8> {
         let layout = layout(self.key);
         let mut reply = self.bytes.to_vec();
         reply[4..layout.length.min(self.bytes.len())].fill(0);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::packet::{Moment, Packet, Timestamp};
+use super::packet::{ClockReading, Packet, Timestamp};
 use crate::base::units::{Millis, Time};
 use crate::config::Key;
 use crate::engine::control::rate::RateCap;
@@ -96,7 +96,7 @@ impl Reflector {
         now: Time,
         arrival: Arrival,
         bytes: &[u8],
-        clock: impl FnOnce() -> Moment,
+        clock: impl FnOnce() -> ClockReading,
     ) -> Result<Vec<u8>, Refusal> {
         let admits =
             |client: &Client| client.allow.is_empty() || client.allow.iter().any(|net| net.contains(&arrival.from));

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::packet::{self as stamp, Moment, Packet, Timestamp};
+use super::packet::{self as stamp, ClockReading, Packet, Timestamp};
 use crate::base::units::Time;
 use crate::config::{Peer, TargetMethod};
 use crate::engine::control::{Probe, ProbeId, Reply, ReplyKind, Stamps};
@@ -33,7 +33,7 @@ impl Sender {
     pub fn write(
         &mut self,
         now: Time,
-        mut sent: Moment,
+        mut sent: ClockReading,
         probe: &Probe,
         peer: &Arc<Peer>,
         stream: Stream,

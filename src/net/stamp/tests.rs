@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::packet::{self as stamp, Moment, Packet, Timestamp};
+use super::packet::{self as stamp, ClockReading, Packet, Timestamp};
 use super::reflector::{Arrival, Client, Reflector, Refusal};
 use super::sender::Sender;
 use crate::base::units::{DestinationId, LinkId, Millis, Share, Time};
 use crate::config::tests::{MINIMAL, parse};
 use crate::config::{Dscp, Key, Peer, Policy, TargetMethod};
 use crate::cooperation::channel::{Kind, Message};
-use crate::cooperation::sites::{self as wire, Said};
+use crate::cooperation::sites::{self as wire, SiteMessage};
 use crate::engine::control::{Probe, ProbeId, ReplyKind};
 use crate::engine::peers::{Level, Stream};
 
@@ -24,8 +24,8 @@ fn at(millis: u64) -> Timestamp {
     Timestamp::of(Duration::from_millis(1_800_000_000_000 + millis))
 }
 
-fn moment(millis: u64) -> Moment {
-    Moment::new(at(millis), Some(Duration::from_millis(1)))
+fn moment(millis: u64) -> ClockReading {
+    ClockReading::new(at(millis), Some(Duration::from_millis(1)))
 }
 
 fn reflector(key: Option<&Key>) -> Reflector {
@@ -135,9 +135,9 @@ fn messages_read_back_and_a_peers_level_tightens_but_never_loosens() {
         max_jitter: None,
     };
     let medians = vec![(STREAM, Millis(-4_980.25))];
-    assert_eq!(Said::parse(&wire::levels(&[level])), Some(Said::Levels(vec![level])));
-    assert_eq!(Said::parse(&wire::feedback(Kind::KEEPALIVE, &medians)[0]), Some(Said::Feedback(medians)));
-    assert_eq!(Said::parse(&wire::warning(&[Dscp(46)])), Some(Said::Warning(vec![Dscp(46)])));
+    assert_eq!(SiteMessage::parse(&wire::levels(&[level])), Some(SiteMessage::Levels(vec![level])));
+    assert_eq!(SiteMessage::parse(&wire::feedback(Kind::KEEPALIVE, &medians)[0]), Some(SiteMessage::Feedback(medians)));
+    assert_eq!(SiteMessage::parse(&wire::warning(&[Dscp(46)])), Some(SiteMessage::Warning(vec![Dscp(46)])));
     let own = Policy { max_jitter: Some(Duration::from_millis(9)), ..Policy::default() };
     assert_eq!(level.tighten(&own), Policy { max_one_way_delay: level.max_one_way_delay, ..own });
 }
@@ -155,7 +155,7 @@ proptest! {
     fn levels_that_are_read_are_written_the_same(dscp in 0..70_u8, rest in any::<[u8; 12]>(), cut in 12..=13_usize) {
         let body = [&[dscp][..], &rest[..4], &[0, rest[5] & 0x1f], &rest[6..]].concat()[..cut].to_vec();
         let message = Message { kind: Kind::LEVELS, body };
-        if let Some(Said::Levels(levels)) = Said::parse(&message) {
+        if let Some(SiteMessage::Levels(levels)) = SiteMessage::parse(&message) {
             prop_assert!(levels[0].max_loss.0 <= 1.0 && levels[0].dscp.0 < 64);
             prop_assert_eq!(wire::levels(&levels), message);
         }

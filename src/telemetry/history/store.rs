@@ -65,7 +65,7 @@ impl Store {
         if let Some(directory) = self.path.parent() {
             fs::create_dir_all(directory)?;
         }
-        if aside::is_odd(&self.path) {
+        if aside::exists_but_is_no_file(&self.path) {
             return Err(Unusable("it is not a file".into()).into());
         }
         let mut db = Connection::open(&self.path)?;

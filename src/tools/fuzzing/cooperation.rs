@@ -16,17 +16,17 @@ use crate::cooperation::channel::{Identity, Kind, Message, Protocol};
 use crate::cooperation::prices::pricing::Pricer;
 use crate::cooperation::prices::wire::{self as coop_wire, Update};
 use crate::cooperation::prices::{FlowId, load_file};
-use crate::cooperation::sites::{self as site_wire, Said};
+use crate::cooperation::sites::{self as site_wire, SiteMessage};
 use crate::engine::control::{Probe, ProbeId, ReplyKind};
 use crate::engine::peers::{Level, Stream};
-use crate::net::stamp::packet::{self as stamp, Moment, Timestamp};
+use crate::net::stamp::packet::{self as stamp, ClockReading, Timestamp};
 use crate::net::stamp::reflector::{Arrival, Client, Reflector};
 use crate::net::stamp::sender::Sender;
 
 static KEY: LazyLock<Key> = LazyLock::new(|| Key::parse(&b"a key for the fuzzer"[..]).expect("a long enough key"));
 
-fn moment(seconds: u64) -> Moment {
-    Moment::new(Timestamp::of(Duration::from_secs(seconds)), None)
+fn moment(seconds: u64) -> ClockReading {
+    ClockReading::new(Timestamp::of(Duration::from_secs(seconds)), None)
 }
 
 fn arrival() -> Arrival {
@@ -145,20 +145,20 @@ fn seed(message: &Message) -> Vec<u8> {
 
 pub fn sites(input: &[u8]) -> usize {
     let own = Policy { max_one_way_delay: Some(Duration::from_millis(80)), ..Policy::default() };
-    let check = |said: Said| match said {
-        Said::Levels(levels) => {
+    let check = |said: SiteMessage| match said {
+        SiteMessage::Levels(levels) => {
             for level in &levels {
                 let agreed = level.tighten(&own);
                 assert!(agreed.max_one_way_delay.is_some() && agreed.max_one_way_delay <= own.max_one_way_delay);
                 assert!((0.0..=own.max_loss.0).contains(&agreed.max_loss.0));
             }
         }
-        Said::Feedback(medians) => assert!(medians.iter().all(|(_, median)| median.0.is_finite())),
-        Said::Receipts(arrived) => assert!(arrived.len() <= input.len() / 8),
-        Said::Warning(damped) => assert!(damped.iter().all(|dscp| dscp.0 < 64)),
+        SiteMessage::Feedback(medians) => assert!(medians.iter().all(|(_, median)| median.0.is_finite())),
+        SiteMessage::Receipts(arrived) => assert!(arrived.len() <= input.len() / 8),
+        SiteMessage::Warning(damped) => assert!(damped.iter().all(|dscp| dscp.0 < 64)),
     };
     let mut accepted = 0;
-    for said in messages(input).filter_map(|message| Said::parse(&message)) {
+    for said in messages(input).filter_map(|message| SiteMessage::parse(&message)) {
         check(said);
         accepted += 1;
     }
