@@ -4,6 +4,7 @@ mod bgp;
 mod class;
 mod cooperation;
 mod key;
+mod link;
 mod load;
 pub mod monitoring;
 mod policy;
@@ -27,11 +28,12 @@ pub use class::Class;
 pub use cooperation::StampMode;
 pub use cooperation::{Coop, Peer, Site};
 pub use key::{Key, KeyFile};
+pub use link::Link;
 pub use load::{Load, LoadSource, Objective};
 pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, TimeoutRule, Tracking};
 pub use probe::{Dscp, Kernel, Method, Probing, TargetMethod};
 pub use record::Record;
-pub use site::{Destination, Link};
+pub use site::Destination;
 pub use traffic::{Action, Discovery, Flows, Forecast};
 
 use crate::base::input::document::{Document, Parsed, Section, Value, suggest};
@@ -137,7 +139,7 @@ impl Config {
         let mut bgp = Bgp::read_or_imply(&top, kernel)?;
         let probe = top.optional("probe", Probing::read)?.unwrap_or_default();
         let links =
-            site::read_links(top.require("link", "a [[link]] table for each provider")?, kernel.steering.is_some())?;
+            link::read_links(top.require("link", "a [[link]] table for each provider")?, kernel.steering.is_some())?;
         let policies = top.optional("policy", Policies::read)?.unwrap_or_default();
         let classes = top.optional("class", |v| class::read_classes(v, &policies, &probe))?.unwrap_or_default();
         top.only_with(&["discovery"], top.get("flows").is_some(), "[flows] as well")?;
