@@ -37,17 +37,34 @@ pub fn update(link: u8, set: u32, v6: bool, nlri: &[Vec<u8>]) -> Vec<u8> {
     )
 }
 
+/// The paths in a full table.
+pub const TABLE_PATHS: u64 = 2_500_000;
+/// The prefixes of a full table come in groups that have the same attributes.
+const GROUPS: u32 = 250_000;
+const IPV4_GROUPS: u32 = 200_000;
+pub const GROUP_SIZE: u32 = 5;
+/// Has no factor in common with `GROUPS`, so that its multiples reach every group once.
+const SCATTER: u64 = 100_003;
+
 /// 1,000,000 IPv4 and 250,000 IPv6 prefixes by both links, five to an attribute set, in scattered
-/// order. Another `generation` has the same prefixes with other attributes.
-pub fn full_table(generation: u32) -> Vec<u8> {
+/// order. Another `generation` has the same prefixes with other attributes. `per_update` is 5 or 1:
+/// with 1, the table takes five passes, so the UPDATEs that have the same attributes are far apart.
+pub fn full_table(generation: u32, per_update: u32) -> Vec<u8> {
     let v4 = |n: u32| [&[24][..], &((1 << 16) + n * 7).to_be_bytes()[1..]].concat();
     let v6 = |n: u32| [&[48, 0x24, 0][..], &(n * 61).to_be_bytes()].concat();
-    let group = |set: u32| {
-        let (is_v6, first) = if set < 200_000 { (false, set * 5) } else { (true, (set - 200_000) * 5) };
-        let nlri: Vec<_> = (first..first + 5).map(|n| if is_v6 { v6(n) } else { v4(n) }).collect();
-        [1, 2].map(|link| update(link, set + generation * 250_000, is_v6, &nlri)).concat()
-    };
-    (0..250_000_u64).flat_map(|n| group((n * 100_003 % 250_000) as u32)).collect()
+    let mut table = Vec::new();
+    for pass in 0..GROUP_SIZE / per_update {
+        for step in 0..u64::from(GROUPS) {
+            let group = (step * SCATTER % u64::from(GROUPS)) as u32;
+            let is_v6 = group >= IPV4_GROUPS;
+            let first = group % IPV4_GROUPS * GROUP_SIZE + pass * per_update;
+            let nlri: Vec<_> = (first..first + per_update).map(|n| if is_v6 { v6(n) } else { v4(n) }).collect();
+            for link in [1, 2] {
+                table.extend(update(link, group + generation * GROUPS, is_v6, &nlri));
+            }
+        }
+    }
+    table
 }
 
 pub fn end_of_rib() -> Vec<u8> {
@@ -76,7 +93,8 @@ impl Feed {
             accepted.is_some()
         })?;
         let (stream, _) = accepted.expect("it has connected");
-        let (mut reader, heard) = (std::io::BufReader::new(stream.try_clone()?), Heard::default());
+        let mut reader = std::io::BufReader::new(stream.try_clone()?);
+        let heard = Heard::default();
         let feed = Self { stream: Arc::new(Mutex::new(stream)), heard: Arc::clone(&heard) };
         let capabilities = [1, 4, 0, 1, 0, 1, 1, 4, 0, 2, 0, 1, 65, 4, 0, 0, 0xfd, 0xe8, 69, 8, 0, 1, 1, 2, 0, 2, 1, 2];
         feed.send(

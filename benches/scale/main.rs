@@ -6,6 +6,8 @@ mod feed;
 mod probing;
 mod routing;
 mod site;
+mod table;
+mod turns;
 
 use anyhow::Result;
 
@@ -14,13 +16,18 @@ fn main() -> Result<()> {
     let all = [
         ("cost", probing::cost as fn() -> Result<()>),
         ("accuracy", probing::accuracy),
-        ("table", routing::table),
+        ("table", table::load),
+        ("table-churn", table::churn),
         ("churn", routing::churn),
         ("outage", routing::outage),
         ("questions", probing::questions),
+        ("turns", turns::longest),
         ("growth", probing::growth),
     ];
-    all.into_iter()
-        .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name))
-        .try_for_each(|(_, bench)| bench())
+    for (name, bench) in all {
+        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
+            bench()?;
+        }
+    }
+    Ok(())
 }

@@ -29,7 +29,8 @@ fn children_cpu() -> Result<f64> {
 fn fping(site: &Site) -> Result<(f64, f64)> {
     let targets: String = (0..DESTINATIONS).map(|n| format!("{}\n", target(n))).collect();
     let mut command = Command::new(locate("fping")?);
-    let (spent, start) = (children_cpu()?, Instant::now());
+    let spent = children_cpu()?;
+    let start = Instant::now();
     let output =
         site.lab.edge.output(command.args(["-q", "-c", "6", "-i", "0.01", "-p", "500", "-t", "400"]), &targets)?;
     ensure!(output.status.success(), "fping lost probes");
@@ -42,9 +43,10 @@ fn floor(site: &Site) -> Result<f64> {
     site.lab.edge.enter(|| {
         let socket = Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(Protocol::ICMPV4))?;
         let request = [[13, 0, 0xf2, 0xff], [0; 4], [0; 4], [0; 4], [0; 4]].concat();
-        let (mut out, mut back) =
-            (MultiHeaders::preallocate(BATCH, None), MultiHeaders::<SockaddrIn>::preallocate(BATCH, None));
-        let (mut buffers, mut replies) = ([[0; 64]; BATCH], 0);
+        let mut out = MultiHeaders::preallocate(BATCH, None);
+        let mut back = MultiHeaders::<SockaddrIn>::preallocate(BATCH, None);
+        let mut buffers = [[0; 64]; BATCH];
+        let mut replies = 0;
         let start = ClockId::CLOCK_THREAD_CPUTIME_ID.now()?;
         for round in 0..3_000 {
             let to: [_; BATCH] = std::array::from_fn(|n| {
@@ -73,11 +75,13 @@ fn get(site: &Site, route: &str) -> Result<usize> {
 pub fn cost() -> Result<()> {
     let site = Site::new()?;
     site.lab.edge.ip("route add 198.18.0.0/15 via 100.64.1.1")?;
-    let (bare, (peer, peer_rate)) = (floor(&site)?, fping(&site)?);
+    let bare = floor(&site)?;
+    let (peer, peer_rate) = fping(&site)?;
     let running = site.start(DESTINATIONS, "")?;
     running.idle_for(WARM_UP)?;
     let stretch = running.idle_for(16)?;
-    let (ours, rate) = (stretch.micros_a_probe(), stretch.sent as f64 / stretch.seconds);
+    let ours = stretch.micros_a_probe();
+    let rate = stretch.sent as f64 / stretch.seconds;
     println!("CPU a probe: {ours:.1} µs at {rate:.0} a second, {} lost, {} delayed", stretch.lost, stretch.delayed);
     println!(
         "  x{:.2} of fping ({peer:.1} µs at {peer_rate:.0} a second); x{:.2} of the bare loop ({bare:.1} µs)",
@@ -107,7 +111,8 @@ pub fn questions() -> Result<()> {
             }
             Ok(())
         })?;
-        let (median, worst) = (percentile(&mut times, 0.5), percentile(&mut times, 1.0));
+        let median = percentile(&mut times, 0.5);
+        let worst = percentile(&mut times, 1.0);
         println!(
             "{question}: median {median:.0} ms, worst {worst:.0} ms; {} probes delayed, {} lost",
             stretch.delayed, stretch.lost
@@ -127,7 +132,8 @@ pub fn accuracy() -> Result<()> {
             0.99,
         ))
     };
-    let (idle, loaded) = (error(100)?, error(DESTINATIONS)?);
+    let idle = error(100)?;
+    let loaded = error(DESTINATIONS)?;
     println!(
         "99th percentile of the RTT: {loaded:.3} ms under load, {:+.3} ms beside an idle daemon's {idle:.3} ms",
         loaded - idle
@@ -146,9 +152,10 @@ pub fn growth() -> Result<()> {
         let running = site.start(count, policy)?;
         running.idle_for(warm_up)?;
         let stretch = running.idle_for(16)?;
-        let (share, rate) =
-            (100.0 * stretch.cpu.as_secs_f64() / stretch.seconds, stretch.sent as f64 / stretch.seconds);
-        let (each, resident) = (stretch.micros_a_probe(), running.daemon.process.memory_kib("VmRSS")? as f64 / 1_024.0);
+        let share = 100.0 * stretch.cpu.as_secs_f64() / stretch.seconds;
+        let rate = stretch.sent as f64 / stretch.seconds;
+        let each = stretch.micros_a_probe();
+        let resident = running.daemon.process.memory_kib("VmRSS")? as f64 / 1_024.0;
         let peak = peak_mib(&running.daemon.process)?;
         println!(
             "{count:6} destinations: {rate:5.0} probes a second, {share:5.2} % of a core, {each:4.1} µs a probe, {resident:5.1} MiB (peak {peak:.1}), {} lost",

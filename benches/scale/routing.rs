@@ -1,4 +1,4 @@
-//! Full tables, and failover on a large scale.
+//! Failover on a large scale.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -6,53 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
-use routepilot::lab::{Lab, Router, Software, wait_until};
+use routepilot::lab::{Lab, Software, wait_until};
 
-use super::feed::{self, Feed};
-use super::site::{PATIENCE, Running, Site, peak_mib, percentile, target};
-
-pub fn table() -> Result<()> {
-    let (site, table) = (Site::new()?, feed::full_table(0));
-    let config = format!(
-        "protocol direct {{ ipv4; ipv6; }}\nprotocol bgp feed {{ local 127.0.0.2 as 65000; neighbor 203.0.113.1 port {} as 65000; connect delay time 1;\n\
-         ipv4 {{ import all; add paths rx; }}; ipv6 {{ import all; add paths rx; }}; }}\n",
-        feed::PORT
-    );
-    let bird = Router::bare_bird(
-        &site.lab.edge,
-        &site.lab.path("peer"),
-        &format!("router id 1.1.1.1;\nprotocol device {{}}\n{config}"),
-    )?;
-    let session = Feed::accept(&site.listener)?;
-    session.send(&table)?;
-    let whole = |answer: String| answer.contains(" 2000000 imported") && answer.contains(" 500000 imported");
-    wait_until("BIRD has the table", PATIENCE, || bird.ask("show protocols all feed").is_ok_and(whole))?;
-    let (peer_cpu, peer_peak) = (bird.process().cpu_time()?, peak_mib(bird.process())?);
-    drop((bird, session));
-
-    let Running { daemon, feed } = site.start(1, "")?;
-    feed.send(&table)?;
-    wait_until("the daemon has the table", PATIENCE, || {
-        daemon.json(&["status"]).is_ok_and(|status| status["routers"][0]["paths"] == 2_500_002)
-    })?;
-    let (spent, peak) = (daemon.process.cpu_time()?, peak_mib(&daemon.process)?);
-    for prefix in ["1.0.7.0/24", "2400:0:3d::/48"] {
-        ensure!(
-            daemon.json(&["routes", prefix])?.as_array().is_some_and(|paths| paths.len() == 2),
-            "no routes to {prefix}"
-        );
-    }
-    println!(
-        "full table: {peak:.0} MiB, x{:.2} of BIRD's {peer_peak:.0}; {spent:.2?} of CPU, x{:.2} of BIRD's {peer_cpu:.2?}",
-        peak / peer_peak,
-        spent.div_duration_f64(peer_cpu)
-    );
-    Ok(())
-}
+use super::feed::{self, GROUP_SIZE};
+use super::site::{PATIENCE, Site, percentile, target};
 
 /// Thirty destinations, from their provider's black hole until the last UPDATE.
 pub fn churn() -> Result<()> {
-    let (site, tables) = (Site::new()?, [0, 1].map(feed::full_table));
+    let site = Site::new()?;
+    let tables = &[0, 1].map(|generation| feed::full_table(generation, GROUP_SIZE));
     let running = site.start(30, "[policy.default]\nprobes-per-slot = 40\nrecovery-time = \"0s\"\n")?;
     let failovers = || -> Result<f64> {
         let mut times = Vec::new();
@@ -66,7 +28,8 @@ pub fn churn() -> Result<()> {
         }
         Ok(percentile(&mut times, 0.5))
     };
-    let (idle, done, tables) = (failovers()?, AtomicBool::new(false), &tables);
+    let idle = failovers()?;
+    let done = AtomicBool::new(false);
     let (busy, loads) = std::thread::scope(|scope| {
         let sent = |table: &&Vec<u8>| !done.load(Ordering::Relaxed) && running.feed.send(table).is_ok();
         let churner = scope.spawn(move || tables.iter().cycle().take(1_000).take_while(sent).count());
@@ -74,8 +37,9 @@ pub fn churn() -> Result<()> {
         done.store(true, Ordering::Relaxed);
         (busy, churner.join().unwrap_or(0))
     });
-    let (busy, moves, sessions) =
-        (busy?, running.daemon.moves().len(), running.daemon.process.log().matches("established").count());
+    let busy = busy?;
+    let moves = running.daemon.moves().len();
+    let sessions = running.daemon.process.log().matches("established").count();
     println!(
         "failover while the table loads and is replaced {loads} times: {busy:.0} ms, x{:.2} of {idle:.0} ms when idle",
         busy / idle
@@ -108,7 +72,8 @@ fn router_alone(count: u32) -> Result<Duration> {
 
 pub fn outage() -> Result<()> {
     const COUNT: u32 = 10_000;
-    let (peer, site) = (router_alone(COUNT)?, Site::new()?);
+    let peer = router_alone(COUNT)?;
+    let site = Site::new()?;
     let running = site.start(COUNT, "")?;
     running.idle_for(18)?;
     let mut took = Duration::ZERO;
@@ -128,7 +93,8 @@ pub fn outage() -> Result<()> {
     let mut lags: Vec<f64> =
         running.daemon.process.log().lines().filter(|line| line.contains(" moved ")).filter_map(lag).collect();
     ensure!(lags.len() == COUNT as usize, "{} moves", lags.len());
-    let (median, worst) = (percentile(&mut lags, 0.5), percentile(&mut lags, 1.0));
+    let median = percentile(&mut lags, 0.5);
+    let worst = percentile(&mut lags, 1.0);
     println!(
         "a provider dies under {COUNT} destinations: each UPDATE follows its verdict by {median:.1} ms, at worst {worst:.1} ms; {} probes delayed",
         stretch.delayed

@@ -58,11 +58,16 @@ impl Site {
         let daemon = self.lab.start_daemon(
             &(config + &(0..count).map(destination).collect::<String>() + "[probe]\nmax-rate = 50000\n" + more),
         )?;
+        Ok(Running { daemon, feed: self.accept(count)? })
+    }
+
+    /// Accepts a session, and sends it both links' routes to `count` destinations.
+    pub fn accept(&self, count: u32) -> Result<Feed> {
         let feed = Feed::accept(&self.listener)?;
         let routes =
             |n| [1, 2].map(|link| feed::update(link, n, false, &[[&[32][..], &target(n).octets()].concat()])).concat();
         feed.send(&[(0..count).flat_map(routes).collect(), feed::end_of_rib()].concat())?;
-        Ok(Running { daemon, feed })
+        Ok(feed)
     }
 }
 
@@ -79,10 +84,13 @@ impl Running {
     /// The CPU time leaves out the two questions that this asks.
     pub fn during(&self, work: impl FnOnce() -> Result<()>) -> Result<Stretch> {
         let counters = || self.daemon.json(&["status", "--brief"]).map(|status| status["probes"].clone());
-        let (before, start, spent) = (counters()?, std::time::Instant::now(), self.daemon.process.cpu_time()?);
+        let before = counters()?;
+        let start = std::time::Instant::now();
+        let spent = self.daemon.process.cpu_time()?;
         work()?;
-        let (cpu, seconds, after) =
-            (self.daemon.process.cpu_time()? - spent, start.elapsed().as_secs_f64(), counters()?);
+        let cpu = self.daemon.process.cpu_time()? - spent;
+        let seconds = start.elapsed().as_secs_f64();
+        let after = counters()?;
         let count = |name: &str| after[name].as_u64().unwrap_or(0).saturating_sub(before[name].as_u64().unwrap_or(0));
         Ok(Stretch { cpu, seconds, sent: count("sent"), lost: count("lost"), delayed: count("delayed") })
     }

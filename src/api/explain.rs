@@ -159,10 +159,11 @@ fn verdict(destination: DestinationView<'_>, link: LinkId, now: Time) -> Verdict
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.reasoning.write(f, &self.destination)?;
-        self.by_class.iter().zip(&self.destination.classes).try_for_each(|(reasoning, class)| {
+        for (reasoning, class) in self.by_class.iter().zip(&self.destination.classes) {
             write!(f, "\nClass {} of ", class.name.as_deref().unwrap_or_default())?;
-            reasoning.write(f, class)
-        })
+            reasoning.write(f, class)?;
+        }
+        Ok(())
     }
 }
 
@@ -193,6 +194,28 @@ impl Reasoning {
             let detail = format!("{}{price}", verdict.detail);
             table.row(&[&path.link, &path.state, &rtt, &Share(path.loss), &jitter, &verdict.verdict, &detail]);
         }
-        write!(f, "{table}")
+        write!(f, "{table}")?;
+        for path in &destination.paths {
+            write_members(f, path)?;
+        }
+        Ok(())
     }
+}
+
+fn write_members(f: &mut fmt::Formatter<'_>, path: &status::Path) -> fmt::Result {
+    let Some(member) = path.member else { return Ok(()) };
+    writeln!(f, "\nThe path by {} is that of member {member}.", path.link)?;
+    if path.contenders.len() < 2 {
+        return Ok(());
+    }
+    let mut table = Table::new(&["MEMBER", "STATE", "RTT", "LOSS"]);
+    for contender in &path.contenders {
+        table.row(&[
+            &contender.member,
+            &contender.state,
+            &or_dash(contender.rtt_ms.map(Millis)),
+            &Share(contender.loss),
+        ]);
+    }
+    write!(f, "{table}")
 }

@@ -2,6 +2,9 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use ipnet::IpNet;
 
 use super::Coop;
 use crate::base::input::document::{Parsed, Section, Value};
@@ -12,6 +15,13 @@ use crate::base::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
 const MAX_NEXT_HOPS: usize = 8;
 /// Of one link. A longer list is more likely a mistake.
 const MAX_TUNNEL_ENDPOINTS: usize = 16;
+/// An exchange has a LAN of each family, and for a while two when it renumbers.
+const MAX_PEERING_LANS: usize = 4;
+/// The largest peering LANs are a /19 and a /48. A much shorter prefix is a mistake, and would claim other paths.
+const SHORTEST_PEERING_LAN: PerFamily<u8> = PerFamily([16, 32]);
+/// Peering is cheaper than transit, and few applications notice this much delay.
+const EXCHANGE_BIAS: Duration = Duration::from_millis(20);
+const MAX_BIAS: Duration = Duration::from_secs(1);
 
 keywords! {
     pub enum FamilyName {
@@ -35,6 +45,10 @@ pub struct Link {
     pub has_auto_next_hops: bool,
     /// A path with one of these next hops belongs to this link.
     pub next_hops: Vec<IpAddr>,
+    /// The LANs of an Internet exchange. A path with a next hop on one belongs to this link, which has no gateway.
+    pub exchange: Vec<IpNet>,
+    /// The delay that its paths are forgiven when they are compared with other links'.
+    pub bias: Duration,
     /// At most one address of each family; it takes the place of `probe.source`.
     pub sources: Vec<IpAddr>,
     pub families: PerFamily<bool>,
@@ -69,6 +83,54 @@ impl Link {
             && self.has_auto_gateway == other.has_auto_gateway
             && Family::BOTH.into_iter().all(|family| self.gateway(family) == other.gateway(family))
             && self.sources == other.sources
+            && self.exchange == other.exchange
+    }
+
+    pub fn is_exchange(&self) -> bool {
+        !self.exchange.is_empty()
+    }
+
+    pub fn has_member(&self, address: IpAddr) -> bool {
+        self.exchange.iter().any(|lan| lan.contains(&address))
+    }
+
+    /// Whether a path may lead by another neighbour than the gateway, so that probes must follow it.
+    pub fn is_probed_by_next_hop(&self, family: Family) -> bool {
+        let is_other = |hop: &IpAddr| {
+            Family::of(*hop) == family && family.pick(&self.gateways).is_some_and(|gateway| gateway != *hop)
+        };
+        self.carries(family) && (self.is_exchange() || self.next_hops.iter().any(is_other))
+    }
+
+    fn read_exchange(&mut self, table: &Section<'_>, by_kernel: bool, earlier: &[Self]) -> Parsed<()> {
+        table.only_with(&["exchange"], !by_kernel, "up a [bgp] table in place of kernel.steer")?;
+        let read_lan = |value: Value<'_>| {
+            let lan = value.prefix()?;
+            let overlaps =
+                |other: &&Self| other.exchange.iter().any(|theirs| theirs.contains(&lan) || lan.contains(theirs));
+            if lan.prefix_len() < SHORTEST_PEERING_LAN[Family::of_prefix(lan)] {
+                return Err(value.invalid(
+                    "is too large for a peering LAN",
+                    "use the network that `ip address` shows on the exchange's port",
+                ));
+            }
+            if let Some(other) = earlier.iter().find(overlaps) {
+                let complaint = format!("overlaps the exchange of link \"{}\"", other.name);
+                return Err(
+                    value.invalid(complaint, "paths are told apart by their next hop, so a LAN belongs to one link")
+                );
+            }
+            Ok(lan)
+        };
+        table.set("exchange", &mut self.exchange, |v| v.list(MAX_PEERING_LANS, read_lan))?;
+        if self.is_exchange() {
+            self.bias = EXCHANGE_BIAS;
+            if let Some(key) = ["gateway", "next-hop"].into_iter().find(|key| table.get(key).is_some()) {
+                let help = "each member is probed by way of its own address; transit bought across the exchange is a link of its own";
+                return Err(table.at(key).problem(format!("`{key}` does not go with `exchange`"), help));
+            }
+        }
+        table.set("bias", &mut self.bias, |v| v.duration(Duration::ZERO..=MAX_BIAS))
     }
 
     /// The configured first hop for packets of this family.
@@ -117,14 +179,20 @@ impl Link {
     /// Whether probes of this family would go the same way on both links.
     fn is_probed_like(&self, other: &Self, family: Family) -> bool {
         let way = |link: &Self| (link.has_auto_gateway, link.gateway(family), family.pick(&link.sources));
-        self.carries(family) && other.carries(family) && self.interface == other.interface && way(self) == way(other)
+        let share_family = self.carries(family) && other.carries(family);
+        share_family
+            && !self.is_exchange()
+            && !other.is_exchange()
+            && self.interface == other.interface
+            && way(self) == way(other)
     }
 
     /// Settles the families from the keys that were given.
     fn read_families(&mut self, table: &Section<'_>, by_kernel: bool) -> Parsed<()> {
         let named: Vec<FamilyName> = table.optional("families", |v| v.list(2, Value::keyword))?.unwrap_or_default();
-        let has_address =
-            PerFamily::from_fn(|family| family.pick(&self.gateways).or(family.pick(&self.next_hops)).is_some());
+        let lans = self.exchange.iter().map(IpNet::addr);
+        let addresses: Vec<IpAddr> = self.gateways.iter().chain(&self.next_hops).copied().chain(lans).collect();
+        let has_address = PerFamily::from_fn(|family| family.pick(&addresses).is_some());
         let follows_both = self.has_auto_gateway && self.next_hops.is_empty();
         for (family, name) in Family::BOTH.into_iter().zip([FamilyName::V4, FamilyName::V6]) {
             self.families[family] = if named.is_empty() {
@@ -192,6 +260,8 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
             "interface",
             "gateway",
             "next-hop",
+            "exchange",
+            "bias",
             "source",
             "families",
             "tunnel-endpoint",
@@ -209,6 +279,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
             ..Link::default()
         }
         .read_terms(&table)?;
+        link.read_exchange(&table, by_kernel, &earlier)?;
         link.read_gateway(&table)?;
         table.only_with(&["next-hop"], !by_kernel, "up a [bgp] table in place of kernel.steer")?;
         table.set("next-hop", &mut link.next_hops, |v| v.list(MAX_NEXT_HOPS, Value::address))?;

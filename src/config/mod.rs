@@ -107,6 +107,10 @@ impl Config {
         found.ok_or_else(|| anyhow::anyhow!("there is no link {}: {}", excerpt(name), help()))
     }
 
+    pub fn exchanges(&self) -> LinkSet {
+        self.live_links().filter(|(_, link)| link.is_exchange()).map(|(id, _)| id).collect()
+    }
+
     /// The links that carry the prefix's family.
     pub fn links_for(&self, prefix: IpNet) -> LinkSet {
         let carries = |link: &LinkId| self.links[link.index()].carries(Family::of_prefix(prefix));

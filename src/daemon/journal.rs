@@ -8,6 +8,7 @@ use tracing::{debug, info, warn};
 use crate::base::units::{LinkId, RouterId};
 use crate::config::{Config, Mode};
 use crate::engine::control::{Move, Reason};
+use crate::engine::exchange::MemberChange;
 use crate::engine::routes::Preference;
 use crate::engine::steering::{Obstacle, RouteChange};
 use crate::engine::verify::Failure;
@@ -25,6 +26,7 @@ pub fn started(config: &Config) {
 pub fn report(view: View<'_>, notice: &Notice) {
     match *notice {
         Notice::Moved(ref decision, cap) => moved(view, decision, cap),
+        Notice::MemberChanged(ref change) => member_changed(view, change),
         Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
         Notice::Undone { destination, link, failure, hold } => {
             undone(view.destination(destination), view.config().link_name(link), failure, hold)
@@ -40,8 +42,10 @@ fn moved(view: View<'_>, moved: &Move, cap: Option<Obstacle>) {
     let [from, to] = [moved.from, moved.to].map(name);
     let reason = moved.reason.code();
     let why = moved.explain(from, to);
+    let [old, new] =
+        [moved.from, moved.to].map(|link| link.map_or(name(None).to_owned(), |link| traffic.describe_path(link)));
     if let Some(cap) = cap {
-        warn!(%prefix, class, from, to, reason, obstacle = cap.code(), "cannot move {traffic} from {from} to {to} yet, as {cap}: {why}");
+        warn!(%prefix, class, from, to, reason, obstacle = cap.code(), "cannot move {traffic} from {old} to {new} yet, as {cap}: {why}");
         return;
     }
     let [from_rtt_ms, to_rtt_ms] = [moved.from_quality, moved.to_quality].map(|quality| quality?.rtt.finite());
@@ -51,7 +55,14 @@ fn moved(view: View<'_>, moved: &Move, cap: Option<Obstacle>) {
         (Mode::Observe, Reason::Stale) => "would release",
         (Mode::Observe, _) => "would move",
     };
-    info!(%prefix, class, from, to, reason, from_rtt_ms, to_rtt_ms, from_loss, to_loss, "{verb} {traffic} from {from} to {to}: {why}");
+    info!(%prefix, class, from, to, reason, from_rtt_ms, to_rtt_ms, from_loss, to_loss, "{verb} {traffic} from {old} to {new}: {why}");
+}
+
+fn member_changed(view: View<'_>, change: &MemberChange) {
+    let prefix = view.destination(change.destination).prefix();
+    let link = view.config().link_name(change.link);
+    let MemberChange { from, to, .. } = change;
+    info!(%prefix, link, member = %to.address, asn = to.asn, "the path of {prefix} by {link} is now member {to} instead of {from}: {}", change.explain());
 }
 
 fn undone(traffic: DestinationView<'_>, link: &str, failure: Failure, hold: Duration) {

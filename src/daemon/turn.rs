@@ -32,7 +32,7 @@ pub enum Pace {
 pub fn run(daemon: &mut Daemon) -> Pace {
     // The time is read first, so that no reply that beat its timeout is still unread.
     let now = daemon.clock.now();
-    daemon.prober.receive(|time, event| daemon.engine.handle(time, Event::Probe(event)));
+    daemon.prober.receive(|time, event| daemon.engine.handle(time, event));
     let services_due = step_services(daemon, now);
     daemon.engine.advance(now);
     daemon.log.write_engine_lines(daemon.engine.view());
@@ -95,11 +95,12 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
         Action::SendProbe(probe, options) => {
             if let Err(error) = daemon.prober.send(&probe, &options) {
                 daemon.links.on_send_error(daemon.clock.now(), view.config(), &probe, &error);
-                daemon.handle(Event::Probe(ProbeEvent::SendFailed(probe.id)));
+                let failed = ProbeEvent::SendFailed(probe.id);
+                daemon.handle(if options.is_for_contest { Event::ContestProbe(failed) } else { Event::Probe(failed) });
             }
         }
         // Ordinary traffic that cannot be sent is lost too, so an error counts as silence.
-        Action::SendCheck(check, dscp) => _ = daemon.prober.send_check(&check, dscp),
+        Action::SendCheck(check, dscp, next_hop) => _ = daemon.prober.send_check(&check, dscp, next_hop),
         Action::PermitProbe => {
             if let Some(flows) = &mut daemon.flows {
                 flows.on_permit();

@@ -1,5 +1,6 @@
 //! Everything that the engine asks of its driver.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use ipnet::IpNet;
 
 use super::balancing::BalanceJob;
 use super::control::{Move, Probe, Sample};
+use super::exchange::MemberChange;
 use super::peers::Stream;
 use super::steering::{ClassRoute, Obstacle, RouteChange};
 use super::verify::{CheckProbe, Failure};
@@ -17,7 +19,8 @@ use crate::config::{Class, Dscp, Peer};
 pub enum Action {
     /// Send it at once: its RTT counts from the time given to [`Engine::next_action`](super::Engine::next_action).
     SendProbe(Probe, ProbeOptions),
-    SendCheck(CheckProbe, Dscp),
+    /// With the next hop to send it by, as in [`ProbeOptions`].
+    SendCheck(CheckProbe, Dscp, Option<IpAddr>),
     /// The probe of a [`ProbePermitWanted`](super::Event::ProbePermitWanted) may be sent.
     PermitProbe,
 
@@ -41,6 +44,10 @@ pub enum Action {
 pub struct ProbeOptions {
     pub class: Option<Arc<Class>>,
     pub peer: Option<(Arc<Peer>, Stream)>,
+    /// Takes the place of the link's gateway, if it is on the link.
+    pub next_hop: Option<IpAddr>,
+    /// What becomes of it must be told as [`Event::ContestProbe`](super::Event::ContestProbe).
+    pub is_for_contest: bool,
 }
 
 /// What the operator should hear of.
@@ -48,8 +55,14 @@ pub struct ProbeOptions {
 pub enum Notice {
     /// A decision, and the cap that keeps it from taking effect, if any.
     Moved(Box<Move>, Option<Obstacle>),
+    MemberChanged(Box<MemberChange>),
     /// A destination met an obstacle, or is rid of it.
     Obstructed(DestinationId, Option<Obstacle>),
     /// A move to `link` failed its check, and the link is held down for the destination.
-    Undone { destination: DestinationId, link: LinkId, failure: Failure, hold: Duration },
+    Undone {
+        destination: DestinationId,
+        link: LinkId,
+        failure: Failure,
+        hold: Duration,
+    },
 }

@@ -7,7 +7,7 @@ use super::action::Action;
 use super::reconciler::{Reconciler, renew_offer};
 use super::rules;
 use super::state::State;
-use super::verify::{Failure, Finding, Forwarding, Verdict};
+use super::verify::{Failure, Finding, Forwarding, Verdict, Via};
 use super::view::{DestinationView, View};
 use crate::base::units::{DestinationId, Family, Time};
 use crate::config::Mode;
@@ -39,7 +39,13 @@ pub fn advance(now: Time, state: &mut State, reconciler: &mut Reconciler, limit:
         }
     }
     while let Some(probe) = state.verifier.reachability.next_probe() {
-        reconciler.actions.push_back(Action::SendCheck(probe, View(state).destination(probe.destination).dscp()));
+        let destination = View(state).destination(probe.destination);
+        let member = match probe.via {
+            Via::Link(link) => destination.member(link),
+            Via::Ordinary(_) => None,
+        };
+        let action = Action::SendCheck(probe, destination.dscp(), member.map(|member| member.address));
+        reconciler.actions.push_back(action);
     }
     let questions = state.verifier.forwarding.take_questions(now);
     if !questions.is_empty() {

@@ -26,6 +26,7 @@ pub enum Origin {
 pub struct Entry {
     pub prefix: IpNet,
     pub origin: Origin,
+    pub targets: Vec<IpAddr>,
     /// Where this is one class of a destination: which, and of which. It then has no assessment.
     pub class: Option<(Arc<Class>, DestinationId)>,
     /// Its own classes, highest first.
@@ -145,6 +146,10 @@ impl Destinations {
 
     /// The destination that `id` is, or is a class of.
     pub fn whole_of(&self, id: DestinationId) -> DestinationId {
+        // This is asked for every probe, and most sites are spared a look at the entry.
+        if self.classes.is_empty() {
+            return id;
+        }
         self[id].class.as_ref().map_or(id, |(_, whole)| *whole)
     }
 
@@ -226,8 +231,11 @@ impl Destinations {
         config: &Config,
         controller: &mut Controller,
     ) -> DestinationId {
-        let spec = part.spec(config);
-        let Part { destination: Destination { prefix, peer, .. }, origin, class, .. } = part;
+        let mut spec = part.spec(config);
+        // An exchange is probed only while a member offers the prefix.
+        let probed = known.map(|id| controller.destination(id).links()).unwrap_or_default();
+        spec.links = spec.links.without(config.exchanges().without(probed));
+        let Part { destination: Destination { prefix, targets, peer, .. }, origin, class, .. } = part;
         let id = match known {
             Some(id) => {
                 controller.configure_destination(now, id, spec);
@@ -242,6 +250,7 @@ impl Destinations {
         };
         let entry = &mut self[id];
         entry.origin = origin;
+        entry.targets.clone_from(targets);
         entry.class = class;
         entry.peer = peer.clone();
         self.peers.set_measured(id, peer.is_some());
@@ -253,6 +262,7 @@ impl Destinations {
         let entry = Entry {
             prefix,
             origin: Origin::Configured,
+            targets: Vec::new(),
             class: None,
             classes: Vec::new(),
             peer: None,

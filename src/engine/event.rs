@@ -35,6 +35,8 @@ pub enum Event {
     Forwarding(Vec<(IpNet, Forwarding)>),
 
     Probe(ProbeEvent),
+    /// The same, of a probe that compares the members of an exchange.
+    ContestProbe(ProbeEvent),
     /// Someone else wants to send a probe under the cap, and waits for [`PermitProbe`](super::Action::PermitProbe).
     ProbePermitWanted,
 

@@ -6,6 +6,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `control` | Probes, measures, detects failures, and chooses each destination's link |
+//! | `exchange` | Chooses which member stands for an exchange |
 //! | `routes` | The routers' paths, and this host's own routing |
 //! | `steering` | What may be steered, and the overrides in force |
 //! | `verify` | The checks of a move, and hold-downs |
@@ -20,6 +21,7 @@ mod checks;
 pub mod control;
 mod destinations;
 mod event;
+pub mod exchange;
 pub mod peers;
 mod reconciler;
 mod roster;
@@ -39,7 +41,7 @@ use std::time::Duration;
 pub use action::{Action, Notice, ProbeOptions};
 use balancing::Balancing;
 pub use balancing::LinkReading;
-use control::{Probe, Random};
+use control::{Controller, Probe, Random};
 pub use destinations::Origin;
 pub use event::{Event, ProbeEvent};
 use peers::Level;
@@ -56,6 +58,8 @@ use crate::config::Config;
 const SLICE: usize = 256;
 /// How often the marks of classes are renewed: a third of the shortest hold time.
 const MARK_RENEWAL: Duration = Duration::from_secs(1);
+/// With an exchange, one part in so many of the probe cap is set aside for comparing its members.
+const CONTEST_PART: u32 = 4;
 /// How long someone who waits for a place under the probe cap sleeps between tries.
 const PERMIT_RETRY: Duration = Duration::from_millis(50);
 
@@ -108,7 +112,14 @@ impl Engine {
                 reconciler.mark_stale(state.destinations.ids());
             }
             Event::Forwarding(answers) => checks::on_forwarding(now, answers, state, reconciler),
-            Event::Probe(event) => self.on_probe(now, event),
+            Event::Probe(ProbeEvent::CheckReply(reply)) => state.verifier.reachability.on_reply(now, reply),
+            Event::Probe(event) => {
+                tell(&mut state.controller, now, event);
+                if matches!(event, ProbeEvent::RepliesDropped | ProbeEvent::LocalChange) {
+                    tell(&mut state.exchanges.contests, now, event);
+                }
+            }
+            Event::ContestProbe(event) => tell(&mut state.exchanges.contests, now, event),
             Event::ProbePermitWanted => self.permit_wanted_at = Some(now),
             Event::Discovered(destination) => roster::put(now, &destination, Origin::Discovered, state, reconciler),
             Event::NoLongerFollowed(prefix) => roster::remove(now, prefix, Origin::Discovered, state, reconciler),
@@ -148,6 +159,7 @@ impl Engine {
         let Self { state, reconciler, .. } = self;
         self.roster.advance(now, state, reconciler, SLICE);
         state.controller.advance_at_most(now, SLICE);
+        state.exchanges.contests.advance_at_most(now, SLICE);
         if let Some(job) = self.balancing.advance(now, &mut state.controller, SLICE) {
             reconciler.actions.push_back(Action::Balance(Box::new(job)));
         }
@@ -173,8 +185,34 @@ impl Engine {
         if let Some(sample) = controller.next_sample() {
             return Some(Action::Record(sample));
         }
-        let probe = controller.next_probe(now)?;
-        Some(Action::SendProbe(probe, self.probe_options(&probe)))
+        self.next_probe(now).or_else(|| self.next_contest_probe(now))
+    }
+
+    fn next_probe(&mut self, now: Time) -> Option<Action> {
+        loop {
+            let probe = self.state.controller.next_probe(now)?;
+            let options = self.probe_options(&probe);
+            if options.next_hop.is_none() || self.knows_members_of(&probe) {
+                return Some(Action::SendProbe(probe, options));
+            }
+            self.state.controller.on_send_error(now, probe.id);
+        }
+    }
+
+    fn next_contest_probe(&mut self, now: Time) -> Option<Action> {
+        loop {
+            let (probe, member) = self.state.exchanges.next_probe(now)?;
+            if self.knows_members_of(&probe) {
+                let options = ProbeOptions { next_hop: Some(member), is_for_contest: true, ..ProbeOptions::default() };
+                return Some(Action::SendProbe(probe, options));
+            }
+            self.state.exchanges.contests.on_send_error(now, probe.id);
+        }
+    }
+
+    /// While its paths wait to be assessed, a member may have withdrawn the prefix, and gets no probe for it.
+    fn knows_members_of(&self, probe: &Probe) -> bool {
+        !self.reconciler.is_stale(self.state.destinations.whole_of(probe.destination))
     }
 
     /// When there is next something to do, if no event comes first.
@@ -184,7 +222,12 @@ impl Engine {
             return Some(Time::ZERO);
         }
         let state = &mut self.state;
-        let parts = [state.controller.deadline(), state.overrides.deadline(), state.verifier.deadline()];
+        let parts = [
+            state.controller.deadline(),
+            state.exchanges.contests.deadline(),
+            state.overrides.deadline(),
+            state.verifier.deadline(),
+        ];
         parts.into_iter().chain([self.next_mark_renewal, self.permit_wanted_at]).flatten().min()
     }
 
@@ -200,7 +243,11 @@ impl Engine {
     fn reload(&mut self, now: Time, config: Arc<Config>) {
         let Self { state, reconciler, .. } = self;
         let old = std::mem::replace(&mut state.config, Arc::clone(&config));
-        state.controller.set_max_rate(config.probe.max_rate);
+        let contest_rate = if config.exchanges().is_empty() { 0 } else { config.probe.max_rate / CONTEST_PART };
+        state.controller.set_max_rate(config.probe.max_rate - contest_rate);
+        state.exchanges.contests.set_max_rate(contest_rate.max(1));
+        let bias = |index: usize| config.links.get(index).map_or(Duration::ZERO, |link| link.bias).into();
+        state.controller.set_biases(std::array::from_fn(bias));
         state.verifier.set_max_probe_rate(config.probe.max_rate);
         state.controller.report_samples(config.record.is_some());
         if old.load != config.load {
@@ -261,27 +308,17 @@ impl Engine {
         reconciler.mark_stale(state.destinations.ids());
     }
 
-    fn on_probe(&mut self, now: Time, event: ProbeEvent) {
-        let controller = &mut self.state.controller;
-        match event {
-            ProbeEvent::Reply { arrived, reply } => controller.on_reply(now, arrived, reply),
-            ProbeEvent::CheckReply(reply) => self.state.verifier.reachability.on_reply(now, reply),
-            ProbeEvent::Receipt(id) => controller.on_receipt(now, id),
-            ProbeEvent::SendFailed(id) => controller.on_send_error(now, id),
-            ProbeEvent::RepliesDropped => controller.on_receive_overflow(now),
-            ProbeEvent::LocalChange => controller.on_local_change(now),
-        }
-    }
-
     fn probe_options(&self, probe: &Probe) -> ProbeOptions {
         let destinations = &self.state.destinations;
+        let next_hop = self.view().destination(probe.destination).member(probe.link).map(|member| member.address);
+        let usual = ProbeOptions { next_hop, ..ProbeOptions::default() };
         // Most sites have neither, and are spared a look at the entry for every probe.
         if destinations.classes().is_empty() && destinations.peers.measured().len() == 0 {
-            return ProbeOptions::default();
+            return usual;
         }
         let destination = self.view().destination(probe.destination);
         let stream = destinations.peers.stream(probe.destination, probe.link);
-        ProbeOptions { class: destination.class().cloned(), peer: destination.peer().cloned().zip(stream) }
+        ProbeOptions { class: destination.class().cloned(), peer: destination.peer().cloned().zip(stream), ..usual }
     }
 
     fn renew_marks(&mut self, now: Time) {
@@ -297,5 +334,16 @@ impl Engine {
         if std::mem::take(&mut reconciler.marks_changed) || is_due {
             reconciler.actions.push_back(Action::MarkClasses(View(state).class_routes()));
         }
+    }
+}
+
+fn tell(controller: &mut Controller, now: Time, event: ProbeEvent) {
+    match event {
+        ProbeEvent::Reply { arrived, reply } => controller.on_reply(now, arrived, reply),
+        ProbeEvent::Receipt(id) => controller.on_receipt(now, id),
+        ProbeEvent::SendFailed(id) => controller.on_send_error(now, id),
+        ProbeEvent::RepliesDropped => controller.on_receive_overflow(now),
+        ProbeEvent::LocalChange => controller.on_local_change(now),
+        ProbeEvent::CheckReply(_) => {}
     }
 }

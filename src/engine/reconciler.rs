@@ -6,17 +6,20 @@
 //! ```
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use tracing::debug;
 
 use super::action::{Action, Notice};
+use super::control::Spec;
+use super::exchange::{Candidates, Exchanges};
 use super::rules::{self, Precondition};
 use super::state::State;
 use super::steering::{Assessor, Obstacle, Override, route_changes};
 use super::verify::Failure;
 use super::view::{DestinationView, View};
-use crate::base::units::{DestinationId, Family, LinkId, RouterId, Time};
+use crate::base::units::{DestinationId, Family, LinkId, LinkSet, RouterId, Time};
 
 #[derive(Debug, Default)]
 pub struct Reconciler {
@@ -37,6 +40,10 @@ impl Reconciler {
         self.stale.extend(ids);
     }
 
+    pub fn is_stale(&self, id: DestinationId) -> bool {
+        self.stale.contains(&id)
+    }
+
     pub fn has_work(&self) -> bool {
         !self.stale.is_empty() || !self.resends.is_empty()
     }
@@ -49,6 +56,9 @@ impl Reconciler {
     pub fn advance(&mut self, now: Time, state: &mut State, limit: usize) {
         if let Some((router, family)) = self.resends.pop_first() {
             self.resend(router, family, state);
+        }
+        while let Some(id) = state.exchanges.next_decided() {
+            self.stale.insert(id);
         }
         for _ in 0..limit {
             let Some(&id) = self.stale.first() else { break };
@@ -101,7 +111,56 @@ impl Reconciler {
     }
 
     fn reassess(&mut self, now: Time, id: DestinationId, state: &mut State) {
-        let assessor = Assessor { config: &state.config, routers: &state.routers, site: &state.site };
+        self.choose_members(now, id, state);
+        self.assess_paths(now, id, state);
+        // Only now are the exchanges that have no member for it off offer.
+        let bare = state.config.exchanges().without(state.exchanges.links(id));
+        for part in state.destinations[id].with_classes(id) {
+            let links = state.controller.destination(part).links().without(bare);
+            state.controller.set_links(now, part, links);
+        }
+    }
+
+    /// Settles which member stands for each link that has members.
+    fn choose_members(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        let entry = &state.destinations[id];
+        let assessor =
+            Assessor { config: &state.config, routers: &state.routers, site: &state.site, chosen: &|_| None };
+        let mut offers = assessor.members(entry.prefix, &entry.targets);
+        let former = state.exchanges.links(id).without(offers.iter().map(|(link, _)| *link).collect());
+        offers.extend(former.iter().map(|link| (link, Candidates::default())));
+        for (link, candidates) in offers {
+            let spec = Spec {
+                targets: entry.targets.clone(),
+                methods: state.config.probe.method.ladder(Family::of_prefix(entry.prefix)),
+                links: LinkSet::default(),
+                policy: Arc::clone(state.controller.destination(id).policy()),
+                is_class: false,
+            };
+            let settings = &state.config.links[link.index()];
+            let first_hop = |exchanges: &Exchanges| exchanges.chosen(id, link).map(|chosen| chosen.member.address);
+            let before = first_hop(&state.exchanges).or(settings.gateway(Family::of_prefix(entry.prefix)));
+            let change = state.exchanges.update(now, (id, link), &candidates, &spec);
+            if first_hop(&state.exchanges).is_some_and(|after| Some(after) != before) {
+                for part in entry.with_classes(id) {
+                    state.controller.restart_path(now, part, link);
+                }
+            }
+            if let Some(change) = change.filter(|_| settings.is_exchange()) {
+                self.actions.push_back(Action::Report(Notice::MemberChanged(Box::new(change))));
+            }
+        }
+        // A link must be probed before it can be on offer.
+        let with_member = state.exchanges.links(id);
+        for part in entry.with_classes(id).filter(|_| !with_member.is_empty()) {
+            let links = state.controller.destination(part).links().iter().chain(with_member.iter()).collect();
+            state.controller.set_links(now, part, links);
+        }
+    }
+
+    fn assess_paths(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        let chosen = &|link| state.exchanges.chosen(id, link);
+        let assessor = Assessor { config: &state.config, routers: &state.routers, site: &state.site, chosen };
         let entry = &mut state.destinations[id];
         let forwarding = &mut state.verifier.forwarding;
         let mut assessment = assessor.assess(entry.prefix, forwarding.contradiction(id));
@@ -138,7 +197,16 @@ impl Reconciler {
         let cap = if is_settled { None } else { state.overrides.change(now, prefix, wanted).err() };
         state.overrides.line_up(id, cap);
         self.publish(prefix, before.as_ref(), state);
-        note_steering(now, id, link(&before), state);
+        let next_hop = |entry: Option<&Override>| entry.map(|entry| entry.path.next_hop);
+        if next_hop(before.as_ref()) != next_hop(state.overrides.get(prefix))
+            || link(&before) != view(state, id).steered_to()
+        {
+            start_checks(now, id, state);
+            // A class can use an exchange only together with the rest of its traffic.
+            if !state.destinations[id].classes.is_empty() {
+                renew_offer(now, id, state);
+            }
+        }
 
         let destination = view(state, id);
         // What the controller does not book stays part of a link's background.
@@ -157,7 +225,10 @@ impl Reconciler {
         }
         let cap = state.overrides.change_mark(now, id, wanted).err();
         state.overrides.set_waiting(id, cap.or(outcome.err()));
-        self.marks_changed |= note_steering(now, id, before, state);
+        if view(state, id).steered_to() != before {
+            self.marks_changed = true;
+            start_checks(now, id, state);
+        }
     }
 
     /// Withdraws the override or mark at once, whatever the caps say, and holds its link down.
@@ -202,13 +273,14 @@ impl Reconciler {
         let before = state.overrides.get(prefix).cloned();
         state.overrides.revoke(prefix, None);
         self.publish(prefix, before.as_ref(), state);
-        if let Some(id) = state.destinations.find(prefix) {
-            note_steering(now, id, before.map(|entry| entry.link), state);
+        if let Some(id) = before.and(state.destinations.find(prefix)) {
+            start_checks(now, id, state);
         }
     }
 
     /// A destination or a class is gone.
-    pub fn forget(&mut self, id: DestinationId, state: &mut State) {
+    pub fn forget(&mut self, now: Time, id: DestinationId, state: &mut State) {
+        state.exchanges.forget(now, id);
         self.stale.remove(&id);
         self.marks_changed |= state.overrides.mark(id).is_some();
         state.overrides.forget(id);
@@ -238,12 +310,9 @@ fn prepare_move(now: Time, id: DestinationId, state: &mut State) -> bool {
     false
 }
 
-/// Starts the checks if the destination is no longer steered to `before`, and tells whether that is so.
-fn note_steering(now: Time, id: DestinationId, before: Option<LinkId>, state: &mut State) -> bool {
-    let after = view(state, id).steered_to();
-    if after != before {
-        state.destinations[id].steered_at = now;
-        state.verifier.on_move(now, id, after.is_some());
-    }
-    after != before
+/// The destination's override or mark has come, gone or changed its way.
+fn start_checks(now: Time, id: DestinationId, state: &mut State) {
+    let is_steered = view(state, id).steered_to().is_some();
+    state.destinations[id].steered_at = now;
+    state.verifier.on_move(now, id, is_steered);
 }

@@ -63,7 +63,7 @@ pub fn put(now: Time, destination: &Destination, origin: Origin, state: &mut Sta
     reconciler.apply_moves(now, state);
     let placed = state.destinations.put(now, destination, origin, &state.config, &mut state.controller);
     for class in placed.removed_classes {
-        reconciler.forget(class, state);
+        reconciler.forget(now, class, state);
     }
     if placed.is_new {
         state.verifier.forwarding.add(now, placed.id);
@@ -80,7 +80,7 @@ pub fn remove(now: Time, prefix: IpNet, origin: Origin, state: &mut State, recon
     let Some(id) = find(prefix, origin, state) else { return };
     reconciler.apply_moves(now, state);
     for part in state.destinations.remove(now, id, &mut state.controller) {
-        reconciler.forget(part, state);
+        reconciler.forget(now, part, state);
     }
     reconciler.withdraw(now, prefix, state);
 }

@@ -30,7 +30,15 @@ pub fn offer(destination: DestinationView<'_>) -> Offer {
     let offer = destination.assessment().offer();
     // Traffic can always stay where BGP puts it.
     let held = destination.state.verifier.holds.links(destination.id).without(offer.bgp_best.into_iter().collect());
-    Offer { links: offer.links.without(held), ..offer }
+    let is_open = |link: &LinkId| {
+        destination.class().is_none() || can_mark(destination, *link) || destination.forwarding_link() == Some(*link)
+    };
+    Offer { links: offer.links.without(held).iter().filter(is_open).collect(), ..offer }
+}
+
+/// A mark leads to its link's gateway, and an exchange has none.
+fn can_mark(class: DestinationView<'_>, link: LinkId) -> bool {
+    !class.config().links[link.index()].is_exchange()
 }
 
 /// What may stay of the override in force, given what the links offer right now.
@@ -70,7 +78,7 @@ pub fn wanted_override(destination: DestinationView<'_>, current: Option<&Overri
 
     // Safety rule 4.
     let bgp_has_backup = backup.as_ref().is_none_or(|(link, _)| assessment.bgp_backup == Some(*link));
-    if assessment.bgp_best == Some(link) && bgp_has_backup {
+    if assessment.is_bgps_choice(link) && bgp_has_backup {
         return None;
     }
     let steps = if backup.is_some() { step_up? } else { 0 };
@@ -79,7 +87,7 @@ pub fn wanted_override(destination: DestinationView<'_>, current: Option<&Overri
 
 /// A class is marked only for a link that may be used, and on evidence (safety rule 7).
 pub fn may_mark(class: DestinationView<'_>, link: LinkId) -> bool {
-    may_use(class, link) && class.path_state(link) == PathState::Up
+    may_use(class, link) && can_mark(class, link) && class.path_state(link) == PathState::Up
 }
 
 /// BGP has one best path for a prefix, so a class that wants another link is marked in the kernel.

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use rand::SeedableRng;
+
 use super::control::{Controller, Random};
 use super::destinations::Destinations;
+use super::exchange::Exchanges;
 use super::routes::Routers;
 use super::routes::site::SiteRouting;
 use super::steering::Overrides;
@@ -17,6 +20,7 @@ pub struct State {
     pub destinations: Destinations,
     /// Measures, and chooses each destination's link.
     pub controller: Controller,
+    pub exchanges: Exchanges,
     pub routers: Routers,
     pub site: SiteRouting,
     pub overrides: Overrides,
@@ -27,6 +31,7 @@ impl State {
     pub fn new(config: Arc<Config>, now: Time, random: Random) -> Self {
         Self {
             destinations: Destinations::default(),
+            exchanges: Exchanges::new(config.probe.max_rate, Random::from_rng(&mut random.clone())),
             controller: Controller::new(config.probe.max_rate, random),
             routers: Routers::new(config.bgp.routers.len()),
             site: SiteRouting::default(),

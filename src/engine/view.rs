@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use super::control::balance::LinkHeadroom;
 use super::control::{self, Counters, Eligibility, Move, PathState, PathView};
 use super::destinations::{Entry, Origin};
+use super::exchange::Member;
 use super::peers::Level;
 use super::routes::{Rib, Router};
 use super::state::State;
@@ -111,7 +112,7 @@ impl<'a> View<'a> {
 
     /// Whether a failover may be under way, so that the driver should keep its deadlines closely.
     pub fn is_hurried(self, now: Time) -> bool {
-        self.0.controller.is_hurried(now)
+        self.0.controller.is_hurried(now) || self.0.exchanges.contests.is_hurried(now)
     }
 
     /// The links that have a carrier.
@@ -128,14 +129,23 @@ impl<'a> View<'a> {
     }
 
     /// The links that have a carrier, less those by which some destination is down and none is up.
+    /// On an exchange, that must be by two members at least.
     pub fn links_up(self) -> LinkSet {
         let configured: LinkSet = self.config().live_links().map(|(id, _)| id).collect();
         let mut answering = LinkSet::default();
         let mut failing = LinkSet::default();
+        let exchanges = self.config().exchanges();
+        let mut failed_members = [None; LinkId::LIMIT];
         for destination in self.destinations() {
             for link in destination.links().without(answering).iter() {
                 match destination.path(link).state {
                     PathState::Up => answering.set(link, true),
+                    PathState::Down if exchanges.contains(link) => {
+                        let member = destination.member(link).map(|member| member.address);
+                        if *failed_members[link.index()].get_or_insert(member) != member {
+                            failing.set(link, true);
+                        }
+                    }
                     PathState::Down => failing.set(link, true),
                     PathState::Unknown => {}
                 }
@@ -279,6 +289,23 @@ impl<'a> DestinationView<'a> {
     /// The link that BGP uses without an override, where that can be told.
     pub fn bgp_best(self) -> Option<LinkId> {
         self.assessment().bgp_best
+    }
+
+    /// The neighbour whose path stands for `link`, where that is not just its gateway.
+    pub fn member(self, link: LinkId) -> Option<Member> {
+        self.state.exchanges.chosen(self.whole().id, link).map(|chosen| chosen.member)
+    }
+
+    /// The link's name, and for an exchange its member.
+    pub fn describe_path(self, link: LinkId) -> String {
+        let name = self.config().link_name(link);
+        let member = self.member(link).filter(|_| self.config().exchanges().contains(link));
+        member.map_or_else(|| name.to_owned(), |member| format!("{name}, member {member}"))
+    }
+
+    /// The members of an exchange that are being compared.
+    pub fn contenders(self, link: LinkId) -> Vec<(Member, PathView)> {
+        self.state.exchanges.contenders(self.id, link)
     }
 
     pub fn is_offered_by(self, link: LinkId) -> bool {

@@ -44,11 +44,11 @@ pub enum Event {
 }
 
 impl Event {
-    pub fn of(view: View<'_>, notice: &Notice) -> Self {
+    pub fn of(view: View<'_>, notice: &Notice) -> Option<Self> {
         let name = |link: LinkId| view.config().link_name(link).to_owned();
         let prefix = |id| view.destination(id).prefix();
         let class = |id| view.destination(id).class_name().map(str::to_owned);
-        match *notice {
+        Some(match *notice {
             Notice::Moved(ref moved, cap) => {
                 let [from, to] = [moved.from, moved.to].map(|link| link.map(name));
                 let why =
@@ -56,11 +56,12 @@ impl Event {
                 let id = moved.destination;
                 Self::Move { prefix: prefix(id), class: class(id), from, to, reason: moved.reason.code(), why, cap }
             }
+            Notice::MemberChanged(_) => return None,
             Notice::Undone { destination: id, link, failure, .. } => {
                 Self::Undone { prefix: prefix(id), class: class(id), link: name(link), failure }
             }
             Notice::Obstructed(id, obstacle) => Self::Obstacle { prefix: prefix(id), obstacle },
-        }
+        })
     }
 
     pub fn kind(&self) -> &'static str {

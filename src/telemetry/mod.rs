@@ -74,7 +74,9 @@ impl Monitor {
     }
 
     pub fn on_notice(&mut self, view: View<'_>, notice: &Notice) {
-        self.publish(view, Event::of(view, notice));
+        if let Some(event) = Event::of(view, notice) {
+            self.publish(view, event);
+        }
     }
 
     /// Notices links and sessions that have changed, and works on a snapshot if one is due. Tells

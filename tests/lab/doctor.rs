@@ -95,7 +95,8 @@ fn a_healthy_box_passes_with_and_without_the_daemon_and_is_left_as_it_was() -> O
     let (before, log) = (rules_and_tables(&lab)?, daemon.process.log());
     doctor(&lab, &config.replace("control.sock", "other.sock"))?.counts(1, 0).has("broken", &["another routepilot"]);
     assert_eq!(rules_and_tables(&lab)?, before);
-    assert!(!daemon.process.log()[log.len()..].contains("WARN"), "{}", daemon.process.log());
+    let since = &daemon.process.log()[log.len()..];
+    assert!(!since.contains("WARN") && !since.contains("ERROR"), "{since}");
     await_exits(&lab, "b", PROMPTLY)
 }
 

@@ -149,7 +149,11 @@ fn a_peer_that_sends_garbage_or_stops_reading_loses_its_session_and_nothing_else
     }
     // Each request for a refresh is answered with the override, and none is ever read.
     wait_until("it gives the peer up", PATIENCE, || {
-        let _ = stream.write_all(&frame(5, &[0, 1, 0, 1]).repeat(50));
+        // One at a time, as those that come together get one answer.
+        for _ in 0..50 {
+            let _ = stream.write_all(&frame(5, &[0, 1, 0, 1]));
+            std::thread::sleep(Duration::from_millis(1));
+        }
         logs("stopped reading")
     })?;
     let status = await_status(&daemon, V4, is_measured)?;

@@ -6,8 +6,10 @@
 mod cooperation;
 mod dialects;
 mod doctor;
+mod exchange;
 mod hardships;
 mod harm;
+mod logging;
 mod monitoring;
 mod operating;
 mod orders;

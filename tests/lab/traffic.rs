@@ -34,7 +34,9 @@ impl Senders {
                 std::thread::sleep(
                     (start + tick * Duration::from_millis(10)).saturating_duration_since(Instant::now()),
                 );
-                targets.iter().for_each(|target| _ = socket.send_to(&[0; 1_200], target));
+                for target in &targets {
+                    let _ = socket.send_to(&[0; 1_200], target);
+                }
             }
         });
         Ok(Self(stop))

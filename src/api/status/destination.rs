@@ -1,5 +1,6 @@
 //! The status of one destination, and of its classes.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -9,7 +10,7 @@ use crate::api::rounded;
 use crate::base::units::{LinkId, Millis, Time};
 use crate::engine::control::{PathState, PathView};
 use crate::engine::routes::Preference;
-use crate::engine::{DestinationView, Origin};
+use crate::engine::{DestinationView, Origin, exchange};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Destination {
@@ -70,6 +71,53 @@ pub struct Path {
     pub price: Option<f64>,
     pub feasible: Option<bool>,
     pub samples: u32,
+    /// On an exchange: the member that these figures are of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub member: Option<Member>,
+    /// The members that are being compared, that one among them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub contenders: Vec<Contender>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub address: IpAddr,
+    pub asn: Option<u32>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Contender {
+    #[serde(flatten)]
+    pub member: Member,
+    pub state: String,
+    pub rtt_ms: Option<f64>,
+    pub loss: f64,
+}
+
+impl From<exchange::Member> for Member {
+    fn from(exchange::Member { address, asn }: exchange::Member) -> Self {
+        Self { address, asn }
+    }
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        exchange::Member { address: self.address, asn: self.asn }.fmt(f)
+    }
+}
+
+impl Contender {
+    fn of((member, path): (exchange::Member, PathView)) -> Self {
+        Self { member: member.into(), state: path.state.to_string(), rtt_ms: rtt_ms(&path), loss: loss(&path) }
+    }
+}
+
+fn rtt_ms(path: &PathView) -> Option<f64> {
+    path.quality?.rtt.finite().map(rounded)
+}
+
+fn loss(path: &PathView) -> f64 {
+    if path.state == PathState::Down { 1.0 } else { rounded(path.loss.observed().0) }
 }
 
 /// A move to the path was undone.
@@ -151,7 +199,9 @@ impl Destination {
 impl Path {
     /// `fastest` is the lowest forward delay among the destination's paths.
     fn of(destination: DestinationView<'_>, link: LinkId, fastest: Millis, now: Time) -> Self {
-        let PathView { state, quality, loss } = destination.path(link);
+        let path = destination.path(link);
+        let PathView { state, quality, .. } = path;
+        let is_exchange = destination.config().links[link.index()].is_exchange();
         let one_way = quality.filter(|quality| quality.one_way.is_some());
         Self {
             link: destination.config().link_name(link).to_owned(),
@@ -163,8 +213,8 @@ impl Path {
                 detail: hold.failure.to_string(),
                 seconds_left: (hold.until - now).as_secs_f64().ceil() as u64,
             }),
-            rtt_ms: quality.and_then(|quality| quality.rtt.finite()).map(rounded),
-            loss: if state == PathState::Down { 1.0 } else { rounded(loss.observed().0) },
+            rtt_ms: rtt_ms(&path),
+            loss: loss(&path),
             jitter_ms: quality.map(|quality| rounded(quality.jitter.0)),
             forward_delay_difference_ms: quality
                 .and_then(|quality| quality.forward)
@@ -172,7 +222,9 @@ impl Path {
             one_way_delay_ms: one_way.map(|quality| rounded(quality.one_way_delay().0)),
             price: destination.measured().quoted(link).map(|price| rounded(price.0)),
             feasible: destination.is_within_bounds(link),
-            samples: loss.probes,
+            samples: path.loss.probes,
+            member: destination.member(link).filter(|_| is_exchange).map(Member::from),
+            contenders: destination.contenders(link).into_iter().map(Contender::of).collect(),
         }
     }
 }

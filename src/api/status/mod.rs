@@ -7,7 +7,7 @@ mod text;
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub use destination::Destination;
+pub use destination::{Destination, Path};
 use serde::{Deserialize, Serialize};
 
 use super::peers::{Peer, Session};

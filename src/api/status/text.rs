@@ -86,6 +86,7 @@ impl fmt::Display for Status {
             for path in &destination.paths {
                 let (prefix, note) = heading.take().unwrap_or_default();
                 let extras = [
+                    path.member.map(|member| format!("member {member}")),
                     path.one_way_delay_ms.map(|ms| format!("one way {}", Millis(ms))),
                     path.price.map(|price| format!("price {}", Price(price))),
                 ];

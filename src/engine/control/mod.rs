@@ -150,6 +150,27 @@ impl Controller {
         }
     }
 
+    /// Probes a destination by just these links from now on. Those that go must no longer be on offer.
+    pub fn set_links(&mut self, now: Time, id: DestinationId, links: LinkSet) {
+        if self.destination(id).links() != links {
+            self.shared.budget.note_changed_demand();
+            self.destinations[id.index()].set_links(links, now, &mut self.shared);
+        }
+    }
+
+    /// The destination's path by `link` now leads by another neighbour, and is measured afresh.
+    pub fn restart_path(&mut self, now: Time, id: DestinationId, link: LinkId) {
+        let destination = &mut self.destinations[id.index()];
+        if destination.links().contains(link) {
+            destination.paths.restart(link, now);
+        }
+    }
+
+    /// By link: the delay that its paths are forgiven when they are compared.
+    pub fn set_biases(&mut self, biases: [Millis; LinkId::LIMIT]) {
+        self.shared.links.biases = biases;
+    }
+
     pub fn set_pin(&mut self, id: DestinationId, link: Option<LinkId>) {
         self.destinations[id.index()].choice.pin = link;
         self.work.queue_decision(id);

@@ -78,6 +78,8 @@ pub struct Path {
     pub evidence: Evidence,
     pub memory: PolicyMemory,
     pub probation: Probation,
+    /// Probes from before this went another way, and say nothing of it.
+    pub since: Time,
 }
 
 impl Path {
@@ -130,11 +132,6 @@ impl IndexMut<LinkId> for Paths {
 impl Paths {
     pub fn links(&self) -> LinkSet {
         self.links
-    }
-
-    /// Includes the paths by links that are no longer measured.
-    pub fn iter(&self) -> impl Iterator<Item = &Path> {
-        self.paths.iter()
     }
 
     pub fn quality(&self, link: LinkId) -> Option<Quality> {
@@ -214,6 +211,10 @@ impl Paths {
     pub fn forget(&mut self, link: LinkId) {
         self[link].evidence = Evidence::default();
         self[link].memory = PolicyMemory::default();
+    }
+
+    pub fn restart(&mut self, link: LinkId, now: Time) {
+        self[link] = Path { since: now, ..Path::default() };
     }
 
     pub fn forget_all(&mut self) {
@@ -308,10 +309,10 @@ impl Paths {
     }
 
     /// Adds the latest pair of samples to each path's sum against the `active` one.
-    pub fn update_sums(&mut self, active: &Quality, policy: &Policy) {
-        for path in &mut self.paths {
+    pub fn update_sums(&mut self, active: &Quality, favour: impl Fn(LinkId) -> Millis, policy: &Policy) {
+        for (link, path) in LinkId::all(self.paths.len()).zip(&mut self.paths) {
             if let Some(own) = &path.evidence.quality {
-                path.memory.cusum.update(active, &own.judged(), policy);
+                path.memory.cusum.update(active, &own.judged(), favour(link), policy);
             }
         }
     }

@@ -6,7 +6,7 @@ use super::balance::LinkHeadroom;
 use super::budget::ProbeBudget;
 use super::scheduler::Scheduler;
 use super::{Random, Sample};
-use crate::base::units::{DestinationId, LinkId, LinkSet, Time};
+use crate::base::units::{DestinationId, LinkId, LinkSet, Millis, Time};
 use crate::config::Policy;
 
 /// What holds for a link whatever the destination.
@@ -18,7 +18,16 @@ pub struct Links {
     pub drained: LinkSet,
     /// The links that are kept for failures.
     pub backup_only: LinkSet,
+    /// By link: the delay that its paths are forgiven when they are compared.
+    pub biases: [Millis; LinkId::LIMIT],
     pub headroom: LinkHeadroom,
+}
+
+impl Links {
+    /// How much slower than the path by `active` that by `other` may be, and still be its equal.
+    pub fn favour(&self, other: LinkId, active: LinkId) -> Millis {
+        Millis(self.biases[other.index()].0 - self.biases[active.index()].0)
+    }
 }
 
 #[derive(Debug)]
@@ -47,6 +56,7 @@ impl Shared {
             carrier: LinkId::all(LinkId::LIMIT).collect(),
             drained: LinkSet::default(),
             backup_only: LinkSet::default(),
+            biases: [Millis(0.0); LinkId::LIMIT],
             headroom: LinkHeadroom::default(),
         };
         Self { random, links, scheduler: Scheduler::new(), budget: ProbeBudget::new(max_rate), samples: None }

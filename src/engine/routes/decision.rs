@@ -28,5 +28,7 @@ pub fn best_paths<'a>(paths: impl Iterator<Item = &'a Attributes> + Clone) -> Ve
 /// The link that the path's next hop belongs to.
 pub fn link_of(path: &Attributes, links: &[Link]) -> Option<LinkId> {
     let via = |hop: IpAddr| LinkId::all(links.len()).find(|link| links[link.index()].next_hops.contains(&hop));
-    via(path.next_hop).or_else(|| via(path.link_local?.into()))
+    // A next hop that a link names comes first, as transit can be bought across an exchange.
+    let exchange = || LinkId::all(links.len()).find(|link| links[link.index()].has_member(path.next_hop));
+    via(path.next_hop).or_else(|| via(path.link_local?.into())).or_else(exchange)
 }

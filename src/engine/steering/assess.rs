@@ -1,6 +1,7 @@
 //! What the routers' paths and the site's own routing allow for one destination: safety rules 2 to 5,
 //! 12 and 13.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -11,6 +12,7 @@ use super::unusable::Unusable;
 use crate::base::units::{Family, LinkId, RouterId};
 use crate::config::{Attribute, Config};
 use crate::engine::control::Offer;
+use crate::engine::exchange::Chosen;
 use crate::engine::routes::decision::{best_paths, link_of, rank};
 use crate::engine::routes::site::SiteRouting;
 use crate::engine::routes::{Attributes, Preference, Route, Routers};
@@ -20,6 +22,8 @@ use crate::engine::verify::Forwarding;
 pub struct Assessment {
     /// The link that BGP uses by itself, where the kernel or the attributes tell.
     pub bgp_best: Option<LinkId>,
+    /// That link is an exchange, and a better member than BGP's own has been found on it.
+    pub has_better_member: bool,
     /// The link that the attributes alone point to.
     pub by_attributes: Option<LinkId>,
     /// The link that BGP would fall back on.
@@ -40,6 +44,8 @@ pub struct Assessor<'a> {
     pub config: &'a Config,
     pub routers: &'a Routers,
     pub site: &'a SiteRouting,
+    /// The member that stands for a link, where one does.
+    pub chosen: &'a dyn Fn(LinkId) -> Option<Chosen>,
 }
 
 /// A prefix that has routes, with its paths.
@@ -81,11 +87,16 @@ impl Assessor<'_> {
         let lowest_med = best.iter().map(|path| path.med.unwrap_or(0)).min().unwrap_or(0);
         assessment.to_beat = (*longest == prefix).then_some((highest_local_pref(routes), lowest_med));
         if bgp_best.is_some() && bgp_best == by_attributes {
-            assessment.bgp_backup = self.sole_link(&best_paths(paths.filter(|path| self.link(path) != bgp_best)));
+            assessment.bgp_backup =
+                self.sole_link(&best_paths(paths.clone().filter(|path| self.link(path) != bgp_best)));
         }
-        let reach = if self.config.bgp.more_specifics { covering.len() } else { 1 };
+        let winner = bgp_best.and_then(self.chosen).filter(|chosen| chosen.has_won);
+        assessment.has_better_member = winner.is_some_and(|winner| {
+            let on_link = best_paths(paths.filter(|path| self.link(path) == bgp_best));
+            on_link.iter().any(|path| path.next_hop != winner.member.address)
+        });
         for link in LinkId::all(self.config.links.len()) {
-            self.consider(prefix, link, &covering[..reach], best[0], &mut assessment);
+            self.consider(prefix, link, self.within_reach(&covering), best[0], &mut assessment);
         }
         if let ([], Some((_, mark))) = (&assessment.choices[..], assessment.unusable.first()) {
             assessment.obstacle = Some(Obstacle::Unusable(*mark));
@@ -94,7 +105,7 @@ impl Assessor<'_> {
     }
 
     /// `prefix` and the prefixes that contain it, where they have routes, longest first.
-    fn covering(self, prefix: IpNet) -> Vec<Cover> {
+    pub(super) fn covering(self, prefix: IpNet) -> Vec<Cover> {
         let mut covering = self.routers.rib.covering(prefix);
         if self.routers.iter().len() > 1 {
             for (_, routes) in &mut covering {
@@ -103,6 +114,18 @@ impl Assessor<'_> {
             covering.retain(|(_, routes)| !routes.is_empty());
         }
         covering
+    }
+
+    /// Those of `covering` whose paths an override may repeat (safety rule 2).
+    pub(super) fn within_reach(self, covering: &[Cover]) -> &[Cover] {
+        if self.config.bgp.more_specifics { covering } else { &covering[..covering.len().min(1)] }
+    }
+
+    /// Whether the path is of an exchange for which no member stands, though the path may be used.
+    fn is_unprobed(self, path: &Attributes) -> bool {
+        let is_bare_exchange =
+            |link: LinkId| self.config.links[link.index()].is_exchange() && (self.chosen)(link).is_none();
+        self.link(path).is_some_and(is_bare_exchange) && Unusable::mark_on(path, &self.config.bgp).is_none()
     }
 
     /// Whether the router has the path from another of the listed routers, which shows us the
@@ -117,7 +140,7 @@ impl Assessor<'_> {
         })
     }
 
-    fn link(self, path: &Attributes) -> Option<LinkId> {
+    pub(super) fn link(self, path: &Attributes) -> Option<LinkId> {
         link_of(path, &self.config.links)
     }
 
@@ -127,7 +150,7 @@ impl Assessor<'_> {
     }
 
     /// Whether a router of the site originated the path.
-    fn is_own(self, path: &Attributes) -> bool {
+    pub(super) fn is_own(self, path: &Attributes) -> bool {
         self.config.kernel.steering.is_none() && path.as_path().next().is_none()
     }
 
@@ -153,6 +176,9 @@ impl Assessor<'_> {
         if let Some(foreign) = best.iter().find(|path| self.link(path).is_none()) {
             return Some(Obstacle::ForeignExit(foreign.next_hop));
         }
+        if let Some(unprobed) = best.iter().find(|path| self.is_unprobed(path)) {
+            return Some(Obstacle::UnprobedMember(unprobed.next_hop));
+        }
         if best.iter().any(|path| Unusable::mark_on(path, bgp) == Some(Unusable::Blackhole)) {
             return Some(Obstacle::Unusable(Unusable::Blackhole));
         }
@@ -170,13 +196,19 @@ impl Assessor<'_> {
     /// Enters `link` as a choice or as unusable, or names what else rules it out.
     fn consider(self, prefix: IpNet, link: LinkId, covering: &[Cover], best: &Attributes, into: &mut Assessment) {
         let bgp = &self.config.bgp;
-        let is_bgp_best = into.bgp_best == Some(link);
+        let is_bgp_best = into.is_bgps_choice(link);
+        let member: Option<IpAddr> = (self.chosen)(link).map(|chosen| chosen.member.address);
+        let stands_for_link = |path: &Attributes| {
+            self.link(path) == Some(link)
+                && member.is_none_or(|member| path.next_hop == member)
+                && !self.is_unprobed(path)
+        };
         let full_view = |router: RouterId| self.routers[router].is_ready(Family::of_prefix(prefix));
         let offered = covering.iter().find_map(|(_, routes)| {
             // BGP's own choice needs no override, so any router's word for it will do.
             let sound =
                 routes.iter().filter(|route| is_bgp_best || full_view(route.router) && !self.is_own(&route.attributes));
-            let paths = sound.map(|route| &route.attributes).filter(|path| self.link(path) == Some(link));
+            let paths = sound.map(|route| &route.attributes).filter(|path| stands_for_link(path));
             let order = |path: &&Arc<Attributes>| {
                 (Unusable::mark_on(path, bgp).is_some(), self.is_own(path), rank(path), path.med)
             };
@@ -213,6 +245,11 @@ impl Assessment {
         let best = self.bgp_best.map_or("none", |link| config.link_name(link));
         let obstacle = self.obstacle.map(|obstacle| format!("; {obstacle}")).unwrap_or_default();
         format!("on offer are [{}], and the router's own choice is {best}{obstacle}", offered.join(", "))
+    }
+
+    /// Whether the traffic takes the link's path without an override.
+    pub fn is_bgps_choice(&self, link: LinkId) -> bool {
+        self.bgp_best == Some(link) && !self.has_better_member
     }
 
     pub fn unusable(&self, link: LinkId) -> Option<Unusable> {

@@ -2,6 +2,7 @@
 
 mod assess;
 mod marks;
+mod members;
 mod obstacle;
 mod overrides;
 mod preference;

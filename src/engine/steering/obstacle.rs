@@ -21,6 +21,8 @@ pub enum Obstacle {
     },
     /// BGP may prefer an exit that is none of the links, and so cannot be measured.
     ForeignExit(IpAddr),
+    /// BGP may prefer this member of an exchange, by which the targets cannot be probed.
+    UnprobedMember(IpAddr),
     /// A router of the site originates the prefix, or this one that covers it.
     OwnPrefix(IpNet),
     /// The kernel sends the traffic by something that is no link, with this gateway if it has one.
@@ -60,6 +62,7 @@ impl Obstacle {
             Self::Site(_) => "policy-routing",
             Self::Unusable(_) => "unusable",
             Self::ForeignExit(_) => "foreign-exit",
+            Self::UnprobedMember(_) => "unprobed-member",
             Self::MedCannotWin => "med-cannot-win",
             Self::TooLarge => "attributes-too-large",
             Self::TooManyInside => "too-many-more-specifics",
@@ -96,6 +99,10 @@ impl fmt::Display for Obstacle {
                 )
             }
             Self::ForeignExit(next_hop) => write!(f, "BGP prefers the path by {next_hop}, which is no link's gateway"),
+            Self::UnprobedMember(next_hop) => write!(
+                f,
+                "BGP prefers member {next_hop}, which cannot be probed: its address is of the other family, or a target lies outside its route"
+            ),
             Self::OwnPrefix(route) => write!(f, "{route} is a route of the site's own, not a provider's"),
             Self::RoutedElsewhere(Some(gateway)) => {
                 write!(f, "the kernel sends its traffic by {gateway}, which is no link's gateway")

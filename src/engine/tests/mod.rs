@@ -3,10 +3,12 @@
 mod changes;
 mod checks;
 mod classes;
+mod exchange;
 mod faults;
 mod limits;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -50,7 +52,12 @@ struct Site {
     now: Time,
     /// By link, in milliseconds.
     rtts: [u64; 3],
+    /// By next hop. They take the place of their link's.
+    member_rtts: BTreeMap<IpAddr, u64>,
+    /// The next hop and the target of each probe that named one.
+    member_probes: Vec<(IpAddr, IpAddr)>,
     replies: Vec<(Time, Reply)>,
+    contest_replies: Vec<(Time, Reply)>,
     probes: Vec<Time>,
     /// The last reply from each destination.
     heard: BTreeMap<IpNet, Time>,
@@ -83,7 +90,10 @@ impl Site {
             engine,
             now: Time::ZERO,
             rtts: [80, 30, 90],
+            member_rtts: BTreeMap::new(),
+            member_probes: Vec::new(),
             replies: Vec::new(),
+            contest_replies: Vec::new(),
             probes: Vec::new(),
             heard: BTreeMap::new(),
             backups: BTreeMap::new(),
@@ -138,12 +148,14 @@ impl Site {
 
     fn carry_out(&mut self, action: Action) {
         match action {
-            Action::SendProbe(probe, _) => {
+            Action::SendProbe(probe, options) => {
                 self.probes.push(self.now);
-                let rtt = Some(self.rtts[probe.link.index()]).filter(|rtt| *rtt != DEAD);
-                self.replies.extend(rtt.map(|rtt| (self.now + Duration::from_millis(rtt), answer(&probe))));
+                self.member_probes.extend(options.next_hop.map(|member| (member, probe.target)));
+                let rtt = options.next_hop.map_or(self.rtts[probe.link.index()], |member| self.member_rtts[&member]);
+                let replies = if options.is_for_contest { &mut self.contest_replies } else { &mut self.replies };
+                replies.extend((rtt != DEAD).then(|| (self.now + Duration::from_millis(rtt), answer(&probe))));
             }
-            Action::SendCheck(probe, _) => self.answer_check(probe),
+            Action::SendCheck(probe, ..) => self.answer_check(probe),
             Action::ChangeRoute(router, change) => self.receive(router, &change),
             Action::DropRouter(router) => self.dropped_routers.push(router),
             Action::MarkClasses(routes) => self.class_routes = routes,
@@ -263,10 +275,14 @@ impl Site {
     fn run_for(&mut self, span: Duration) {
         let end = self.now + span;
         while self.now < end {
-            let arrivals = self.replies.iter().chain(&self.check_replies).map(|(at, _)| *at);
+            let arrivals =
+                self.replies.iter().chain(&self.check_replies).chain(&self.contest_replies).map(|(at, _)| *at);
             self.now = arrivals.chain(self.engine.deadline()).fold(end, Time::min).max(self.now);
             for (at, reply) in self.check_replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.engine.handle(at, Event::Probe(ProbeEvent::CheckReply(reply)));
+            }
+            for (arrived, reply) in self.contest_replies.extract_if(.., |(at, _)| *at <= self.now) {
+                self.engine.handle(self.now, Event::ContestProbe(ProbeEvent::Reply { arrived, reply }));
             }
             for (arrived, reply) in self.replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.heard.insert(IpNet::new(reply.target, 24).unwrap().trunc(), self.now);

@@ -147,5 +147,6 @@ fn link_named_by(flow: &Flow, config: &Config) -> Option<LinkId> {
         flow.next_hop.is_some_and(|hop| link.next_hops.contains(&hop) || link.gateways.contains(&hop))
             || link.flow_interface.is_some_and(|index| flow.output_interface == Some(index))
     });
-    named.map(|(id, _)| id)
+    let exchange = || config.live_links().find(|(_, link)| flow.next_hop.is_some_and(|hop| link.has_member(hop)));
+    named.or_else(exchange).map(|(id, _)| id)
 }

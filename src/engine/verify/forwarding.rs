@@ -240,7 +240,8 @@ impl Watch {
         };
         self.unsteered = Some(answer);
         if agrees {
-            self.contradiction = None;
+            // Where nothing was expected, the same answer again does not show that the kernel has come round.
+            self.contradiction.take_if(|earlier| best.is_some() || *earlier != answer);
         } else if lasted >= CONTRADICTION_GRACE {
             self.contradiction = Some(answer);
         }
@@ -276,13 +277,6 @@ impl Watch {
         }
         self.outcome = Some(answer);
         let does_harm = matches!(failure, Failure::Diverted | Failure::Discarded) && self.unsteered != Some(answer);
-        if !does_harm && !is_overdue {
-            return (Finding::Nothing, false);
-        }
-        if matches!(answer, Forwarding::Links(_)) {
-            // What outranked the override has long been the kernel's own choice, and stays when that is gone.
-            self.contradiction = Some(answer);
-        }
-        (Finding::NotInstalled(failure), true)
+        if does_harm || is_overdue { (Finding::NotInstalled(failure), true) } else { (Finding::Nothing, false) }
     }
 }

@@ -25,7 +25,7 @@ const READ_SIZE: usize = 16 << 10;
 const COMMAND_BATCH: usize = 512;
 /// Small UPDATEs are reported together, up to this many prefixes: enough to share the cost of a
 /// report, and so few that a full queue of them is about 2 ms of work for the loop.
-const PREFIXES_PER_REPORT: usize = 32;
+const PREFIXES_PER_REPORT: usize = 16;
 
 #[derive(Debug)]
 pub enum Command {

@@ -12,6 +12,7 @@ mod leftovers;
 pub mod marking;
 mod netlink;
 mod nftables;
+pub mod on_link;
 mod probe_routing;
 mod route;
 mod routes;

@@ -19,7 +19,7 @@ use super::interface::{self, Interface};
 use super::netlink::{as_io, explain, open};
 use super::route::Hop;
 use super::rules::{self, Rule, Selector};
-use super::{leftovers, routes};
+use super::{leftovers, on_link, routes};
 use crate::base::units::{Family, LinkId, PerFamily};
 use crate::config::{Config, Link};
 
@@ -42,6 +42,7 @@ pub struct LinkStatus {
 
 /// Why a link cannot be probed in one family.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(clippy::enum_variant_names, reason = "each names what is missing")]
 pub enum LinkProblem {
     NoInterface(String),
     NoCarrier(String),
@@ -121,7 +122,7 @@ impl ProbeRouting {
         let failed = |error| explain("remove a route", &error);
         for (link, family) in kept {
             let [old, new] = [&self.config, &config].map(|config| &config.links[link.index()]);
-            if old.interface != new.interface || family.pick(&old.gateways) != family.pick(&new.gateways) {
+            if !old.leads_as(new) || old.next_hops != new.next_hops {
                 let table = numbers.table_of(link);
                 routes::clear(&self.netlink, numbers, table, family, RouteType::Unicast).await.map_err(failed)?;
             }
@@ -208,11 +209,20 @@ impl ProbeRouting {
         }
         let gateway = family.pick(&link.gateways);
         let chosen = family.pick(&link.sources).or(family.pick(&self.config.probe.source));
+        let chosen = chosen.or_else(|| link.is_exchange().then(|| on_link::site_address(&self.config, family))?);
         let source = chosen.or_else(|| interface.address_toward(family, gateway));
         let source = source.ok_or_else(|| LinkProblem::NoAddress { interface: name(), family })?;
         let hop = Hop { interface: interface.index.get(), gateway };
-        if let Err(error) = routes::ensure(&self.netlink, self.config.kernel, table, family, Some(hop)).await {
-            return Err(LinkProblem::NoRoute { interface: name(), family, gateway, cause: as_io(&error).to_string() });
+        let no_route =
+            |error| LinkProblem::NoRoute { interface: name(), family, gateway, cause: as_io(&error).to_string() };
+        for network in on_link::neighbours(link, interface, family) {
+            routes::ensure_on_link(&self.netlink, self.config.kernel, table, network, hop.interface)
+                .await
+                .map_err(no_route)?;
+        }
+        // An exchange's table has no default route, so a probe for which no member is named is not sent.
+        if !link.is_exchange() {
+            routes::ensure(&self.netlink, self.config.kernel, table, family, Some(hop)).await.map_err(no_route)?;
         }
         Ok(Exit { interface: interface.index, source })
     }

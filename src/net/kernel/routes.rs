@@ -2,6 +2,7 @@
 
 use anyhow::ensure;
 use futures_util::TryStreamExt;
+use ipnet::IpNet;
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteType};
 use rtnetlink::{Error, Handle};
 
@@ -30,6 +31,23 @@ pub async fn ensure(
     if let Some(hop) = via {
         hop.direct(&mut route);
     }
+    tolerate(netlink.route().add(route).execute().await, &[libc::EEXIST])
+}
+
+/// Adds a route to a network that is on the interface itself.
+pub async fn ensure_on_link(
+    netlink: &Handle,
+    numbers: Kernel,
+    table: u32,
+    network: IpNet,
+    interface: u32,
+) -> Result<(), Error> {
+    let mut route = blank_route(Family::of_prefix(network));
+    route.header.protocol = numbers.protocol.into();
+    route.header.kind = RouteType::Unicast;
+    route.header.destination_prefix_length = network.prefix_len();
+    route.attributes = vec![RouteAttribute::Table(table), RouteAttribute::Destination(network.addr().into())];
+    Hop { interface, gateway: None }.direct(&mut route);
     tolerate(netlink.route().add(route).execute().await, &[libc::EEXIST])
 }
 

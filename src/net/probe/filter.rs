@@ -21,7 +21,7 @@ const fn compare(value: u32, if_equal: u8, otherwise: u8) -> SockFilter {
 
 pub const NOTHING: [SockFilter; 1] = [step(BPF_RET, 0)];
 
-/// Passes packets that carry `tag` or that of its checks, and ICMP errors, whose quoted probe is read later.
+/// Passes packets that carry `tag` or that of its checks or contests, and ICMP errors, whose quoted probe is read later.
 pub fn replies(family: Family, transport: Transport, tag: u32) -> Vec<SockFilter> {
     // X becomes the offset of the ICMP or TCP header.
     let mut program = vec![match family {
@@ -38,8 +38,8 @@ pub fn replies(family: Family, transport: Transport, tag: u32) -> Vec<SockFilter
         program.push(step(BPF_LD | BPF_W | BPF_IND, 4));
     }
     program.extend([
-        step(BPF_ALU | BPF_RSH, ProbeId::BITS + 1),
-        compare(tag >> 1, 0, 1),
+        step(BPF_ALU | BPF_RSH, ProbeId::BITS + 2),
+        compare(tag >> 2, 0, 1),
         step(BPF_RET, u32::MAX),
         step(BPF_RET, 0),
     ]);

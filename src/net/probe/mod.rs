@@ -1,5 +1,6 @@
 //! Probes on the wire: their packets, and the raw sockets that send and receive them.
 
+mod direct;
 mod filter;
 pub mod finder;
 mod ordinary;
@@ -11,11 +12,12 @@ mod sender;
 mod tests;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use direct::Envelope;
 use ordinary::{OrdinarySender, Origin};
 use packet::{DAY, Format, Transport};
 use receiver::{Packet, Receiver};
@@ -26,7 +28,7 @@ use crate::base::units::{Family, LinkId, PerFamily, Time};
 use crate::config::{Config, Dscp, TargetMethod};
 use crate::engine::control::Probe;
 use crate::engine::verify::{CheckProbe, Via};
-use crate::engine::{ProbeEvent, ProbeOptions};
+use crate::engine::{Event, ProbeEvent, ProbeOptions};
 use crate::net::kernel::{DeletionWatch, Exit, LinkProblem};
 use crate::net::stamp;
 
@@ -37,6 +39,7 @@ pub struct Prober {
     config: Arc<Config>,
     format: Format,
     check_format: Format,
+    contest_format: Format,
     ordinary: OrdinarySender,
     pub stamp: stamp::sender::Sender,
     /// Where STAMP's replies are awaited.
@@ -88,6 +91,7 @@ impl Prober {
         Ok(Self {
             config,
             check_format: format.for_checks(),
+            contest_format: format.for_contests(),
             format,
             ordinary: OrdinarySender::default(),
             stamp: Default::default(),
@@ -151,10 +155,11 @@ impl Prober {
         Ok(())
     }
 
-    /// For each link by which this family can be probed now.
+    /// For each link by which any address of this family can be probed now.
     pub fn ways(&self, family: Family) -> Vec<ping::Way> {
         let senders = LinkId::all(self.senders.len()).zip(&self.senders);
         senders
+            .filter(|(link, _)| !self.config.links[link.index()].is_exchange())
             .filter_map(|(link, by)| {
                 Some(ping::Way { source: by[family].as_ref()?.exit().source, mark: self.config.kernel.mark_of(link) })
             })
@@ -184,17 +189,26 @@ impl Prober {
             let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)]);
             packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
         } else {
-            self.format.write(probe, source, size, time_of_day(), &mut self.packet);
+            let format = if options.is_for_contest { &self.contest_format } else { &self.format };
+            format.write(probe, source, size, time_of_day(), &mut self.packet);
         }
-        sender.send(
-            Transport::of(probe.method),
-            &self.packet,
-            probe.target,
-            options.class.as_ref().map(|class| class.dscp),
-        )
+        self.send_written(probe, options.class.as_ref().map(|class| class.dscp), options.next_hop)
     }
 
-    pub fn send_check(&mut self, check: &CheckProbe, dscp: Dscp) -> io::Result<()> {
+    /// Sends the packet by the probe's link: by way of `next_hop`, or else of its gateway.
+    fn send_written(&mut self, probe: &Probe, dscp: Option<Dscp>, next_hop: Option<IpAddr>) -> io::Result<()> {
+        let Probe { link, target, method, .. } = *probe;
+        let transport = Transport::of(method);
+        let sender = self.senders[link.index()][Family::of(target)].as_mut().ok_or(io::ErrorKind::NotConnected)?;
+        let Some(next_hop) = next_hop.filter(|hop| !self.config.links[link.index()].gateways.contains(hop)) else {
+            return sender.send(transport, &self.packet, target, dscp);
+        };
+        let envelope =
+            Envelope { target, transport, dscp: dscp.unwrap_or(self.config.probe.dscp), body: &mut self.packet };
+        sender.direct(self.config.kernel.mark_of(link))?.send(envelope, next_hop)
+    }
+
+    pub fn send_check(&mut self, check: &CheckProbe, dscp: Dscp, next_hop: Option<IpAddr>) -> io::Result<()> {
         let &CheckProbe { id, destination, target, method, via } = check;
         let family = Family::of(target);
         let transport = Transport::of(method);
@@ -205,7 +219,7 @@ impl Prober {
             Via::Link(link) => {
                 let sender = self.senders[link.index()][family].as_ref().ok_or(io::ErrorKind::NotConnected)?;
                 self.check_format.write(&probe(link), sender.exit().source, size, time_of_day(), &mut self.packet);
-                sender.send(transport, &self.packet, target, Some(dscp))
+                self.send_written(&probe(link), Some(dscp), next_hop)
             }
             Via::Ordinary(source) => {
                 let written = match source {
@@ -228,20 +242,21 @@ impl Prober {
     }
 
     /// Gives `deliver` what has arrived, each with the time at which it was read.
-    pub fn receive(&mut self, mut deliver: impl FnMut(Time, ProbeEvent)) {
+    pub fn receive(&mut self, mut deliver: impl FnMut(Time, Event)) {
         for receiver in &mut self.receivers {
             let transport = receiver.transport;
             let read = |from: SocketAddr, packet: &[u8]| match transport {
                 Transport::Udp => self.stamp.read(from, packet).map(Packet::Reply),
                 _ => {
                     let check = || self.check_format.read(transport, from.ip(), packet).map(Packet::CheckReply);
-                    self.format.read(transport, from.ip(), packet).map(Packet::Reply).or_else(check)
+                    let contest = || self.contest_format.read(transport, from.ip(), packet).map(Packet::ContestReply);
+                    self.format.read(transport, from.ip(), packet).map(Packet::Reply).or_else(check).or_else(contest)
                 }
             };
             receiver.drain(read, &mut deliver);
         }
         if !self.probe_routes_intact() {
-            deliver(self.clock.now(), ProbeEvent::LocalChange);
+            deliver(self.clock.now(), Event::Probe(ProbeEvent::LocalChange));
         }
     }
 }

@@ -84,6 +84,11 @@ impl Format {
         Self { tag: self.tag ^ 1, ..self.clone() }
     }
 
+    /// Likewise for the probes that compare the members of an exchange, with the bit before.
+    pub fn for_contests(&self) -> Self {
+        Self { tag: self.tag ^ 2, ..self.clone() }
+    }
+
     /// The packet from its ICMP or TCP header on. `size` is that of an echo request's payload.
     pub fn write(&self, probe: &Probe, source: IpAddr, size: u16, time_of_day: Duration, out: &mut Vec<u8>) {
         let token = self.tag << ProbeId::BITS | probe.id.number();

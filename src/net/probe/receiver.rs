@@ -13,8 +13,8 @@ use super::packet::{Format, Transport};
 use super::sender::{BUFFER_BYTES, on_any_port, raw_socket};
 use crate::base::clock::{Clock, wall};
 use crate::base::units::{Family, Time};
-use crate::engine::ProbeEvent;
 use crate::engine::control::{Reply, ReplyKind};
+use crate::engine::{Event, ProbeEvent};
 use crate::net::sys::socket_address;
 
 /// Packets taken in one go. More than the buffer holds, so only a flood is ever cut short.
@@ -28,6 +28,7 @@ const POLLING: Duration = Duration::from_secs(10);
 pub enum Packet {
     Reply(Reply),
     CheckReply(Reply),
+    ContestReply(Reply),
 }
 
 pub struct Receiver {
@@ -91,7 +92,7 @@ impl Receiver {
     pub fn drain(
         &mut self,
         mut read: impl FnMut(SocketAddr, &[u8]) -> Option<Packet>,
-        mut deliver: impl FnMut(Time, ProbeEvent),
+        mut deliver: impl FnMut(Time, Event),
     ) {
         let mut packet = [0; 2_048];
         let mut control = [0; 128];
@@ -113,18 +114,20 @@ impl Receiver {
                     ControlMessageOwned::ScmTimestampns(time) => stamp = Some(Duration::from(time)),
                     ControlMessageOwned::RxqOvfl(dropped) if dropped != self.dropped => {
                         self.dropped = dropped;
-                        deliver(reading.now, ProbeEvent::RepliesDropped);
+                        deliver(reading.now, Event::Probe(ProbeEvent::RepliesDropped));
                     }
                     _ => {}
                 }
             }
             let length = message.bytes;
             let from = message.address.as_ref().and_then(socket_address);
-            match from.and_then(|from| read(from, &packet[..length])) {
-                Some(Packet::Reply(reply)) => deliver(reading.now, self.with_arrival(reply, reading, stamp)),
-                Some(Packet::CheckReply(reply)) => deliver(reading.now, ProbeEvent::CheckReply(reply)),
-                None => {}
-            }
+            let event = match from.and_then(|from| read(from, &packet[..length])) {
+                Some(Packet::Reply(reply)) => Event::Probe(self.with_arrival(reply, reading, stamp)),
+                Some(Packet::ContestReply(reply)) => Event::ContestProbe(self.with_arrival(reply, reading, stamp)),
+                Some(Packet::CheckReply(reply)) => Event::Probe(ProbeEvent::CheckReply(reply)),
+                None => continue,
+            };
+            deliver(reading.now, event);
         }
     }
 

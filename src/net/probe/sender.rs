@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::direct::DirectSender;
 use super::filter;
 use super::packet::Transport;
 use crate::base::units::Family;
@@ -20,6 +21,8 @@ const SOURCE_PORTS: usize = 32;
 pub struct Sender {
     exit: Exit,
     sockets: Vec<(Transport, Socket)>,
+    /// Opened when it is first needed, which for most links is never.
+    direct: Option<DirectSender>,
 }
 
 pub fn raw_socket(family: Family, transport: Transport) -> io::Result<Socket> {
@@ -74,11 +77,16 @@ impl Sender {
             let _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES);
             Ok((transport, socket))
         };
-        Ok(Self { exit, sockets: transports.map(open).collect::<io::Result<_>>()? })
+        Ok(Self { exit, direct: None, sockets: transports.map(open).collect::<io::Result<_>>()? })
     }
 
     pub fn exit(&self) -> Exit {
         self.exit
+    }
+
+    pub fn direct(&mut self, mark: u32) -> io::Result<&DirectSender> {
+        let opened = self.direct.take().map_or_else(|| DirectSender::open(self.exit, mark), Ok)?;
+        Ok(self.direct.insert(opened))
     }
 
     /// `dscp` takes the place of the usual one.

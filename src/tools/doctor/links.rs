@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
+use super::exchange;
 use super::{Check, Findings, view};
 use crate::base::units::{Family, LinkId, is_link_local};
 use crate::config::{Config, Link};
 use crate::net::kernel::inspect::{Inspector, Interface, Packet, Way, filters_strictly};
+use crate::net::kernel::on_link;
 use crate::net::probe::ping::{self, Pinger};
 
 /// The kernel takes up to 8 s to give up on a neighbour that it once knew.
@@ -99,6 +101,8 @@ impl LinkChecks<'_> {
         for family in families(link) {
             let gateway = family.pick(&link.gateways);
             let configured = family.pick(&link.sources).or(family.pick(&self.config.probe.source));
+            let configured =
+                configured.or_else(|| link.is_exchange().then(|| on_link::site_address(self.config, family))?);
             let Some(source) = configured.or(interface.address_toward(family, gateway)) else {
                 let message = format!("{name} has no {family} address to probe from");
                 findings.on(Check::Interface, &link.name).broken(message, "add one, or set probe.source");
@@ -119,6 +123,10 @@ impl LinkChecks<'_> {
             };
             if family == Family::V4 {
                 self.rp_filter(&mut findings, link);
+            }
+            if link.is_exchange() {
+                exchange::check(&mut findings, link, &interface, source);
+                continue;
             }
             // Each step needs the one before, and would only repeat its fault.
             if self.gateway(&mut findings, &uplink).await?

@@ -4,6 +4,7 @@
 //! daemon's lock and stands in for it for a moment, with the same rules and sessions, so that what
 //! is checked is what the daemon would meet.
 
+mod exchange;
 mod findings;
 mod links;
 mod privileges;

@@ -180,8 +180,8 @@ fn channels(peer: &Neighbour) -> impl Iterator<Item = &Channel> {
 fn belongs_to(peer: &Neighbour, link: &Link) -> bool {
     match &peer.interface {
         Some(interface) => *interface == link.interface,
-        None => {
-            peer.address.is_some_and(|address| link.gateways.contains(&address) || link.next_hops.contains(&address))
-        }
+        None => peer.address.is_some_and(|address| {
+            link.gateways.contains(&address) || link.next_hops.contains(&address) || link.has_member(address)
+        }),
     }
 }

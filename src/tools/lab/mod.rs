@@ -11,6 +11,7 @@
 
 mod conversation;
 mod daemon;
+pub mod exchange;
 mod host;
 mod provider;
 mod relay;

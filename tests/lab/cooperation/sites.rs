@@ -125,7 +125,9 @@ fn a_real_queue_that_overflows_one_way_moves_only_the_site_that_sends_that_way()
         std::thread::sleep(
             (start + tick * Duration::from_millis(1)).saturating_duration_since(std::time::Instant::now()),
         );
-        (0..1 + u32::from(tick % 5 == 0)).for_each(|_| _ = socket.send_to(&[0; 112], "100.64.1.2:9"));
+        for _ in 0..1 + u32::from(tick % 5 == 0) {
+            let _ = socket.send_to(&[0; 112], "100.64.1.2:9");
+        }
     }
     assert_eq!((sites.exits(), sites.edge.moves()), (["a", "b"].map(str::to_owned), vec![]));
     let probes = &sites.edge.json(&["status"])?["probes"];

@@ -11,7 +11,9 @@ fn stamp_suite(key: Option<&Path>) -> Command {
     let program = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/bin/stamp-suite");
     assert!(program.is_file(), "there is no {}: scripts/test installs it", program.display());
     let mut command = with_priority(&program);
-    key.into_iter().for_each(|key| _ = command.args(["--auth-mode", "A", "--hmac-key-file"]).arg(key));
+    if let Some(key) = key {
+        command.args(["--auth-mode", "A", "--hmac-key-file"]).arg(key);
+    }
     command
 }
 
@@ -63,7 +65,9 @@ fn our_reflector_answers_another_sender_but_only_from_allowed_prefixes_and_with_
     let reflector = |port: &str, key: Option<&Path>| {
         let mut command = Command::new(PROGRAM);
         command.args(["reflect", "--listen", &format!("[::]:{port}"), "--allow", "100.64.1.0/24,2001:db8:f1::/64"]);
-        key.into_iter().for_each(|key| _ = command.arg("--key-file").arg(key));
+        if let Some(key) = key {
+            command.arg("--key-file").arg(key);
+        }
         let process = lab.far.start(&mut command, &lab.path(&format!("{port}.log")))?;
         await_log(&process, "reflecting").map(|()| process)
     };

@@ -22,12 +22,14 @@ impl CumulativeSum {
         self.own = Some(rtt);
     }
 
-    pub fn update(&mut self, active: &Quality, own: &Quality, policy: &Policy) {
+    /// `favour` is how much slower this path may be, and still be the active one's equal.
+    pub fn update(&mut self, active: &Quality, own: &Quality, favour: Millis, policy: &Policy) {
         let (Some(active_rtt), Some(own_rtt)) = (self.active, self.own) else { return };
         self.active = None;
         self.own = None;
         let clip = Millis::from(policy.cumulative_clip).0;
-        let difference = if active_rtt == own_rtt { 0.0 } else { (active_rtt.0 - own_rtt.0).clamp(-clip, clip) };
+        let lead = if active_rtt == own_rtt { 0.0 } else { active_rtt.0 - own_rtt.0 };
+        let difference = (lead + favour.0).clamp(-clip, clip);
         // Noise alone would reach any fixed threshold soon enough. With an allowance of σ/2 and a
         // threshold of 10 σ, which the default margin gives, it takes over 100,000 samples.
         let noise = policy.noise_margin * deviation(active, own, clip);

@@ -27,6 +27,8 @@ pub struct Candidate {
     pub memory: PolicyMemory,
     pub spare: Option<BitRate>,
     pub price: Price,
+    /// The delay that its link is forgiven.
+    pub bias: Millis,
 }
 
 /// Paths compared as one set, so that the order in which they are listed cannot matter.
@@ -41,7 +43,12 @@ impl<'a> Comparison<'a> {
     pub fn new(paths: &'a [Candidate], policy: &'a Policy) -> Self {
         let mut figures = Figures::of_all(paths.iter().map(|path| &path.quality), policy);
         let dearest = Price(paths.iter().map(|path| path.price.0).fold(0.0, f64::max));
+        let largest_bias = paths.iter().map(|path| path.bias.0).fold(0.0, f64::max);
         for (figures, path) in figures.iter_mut().zip(paths) {
+            // The others are slowed instead, as ranking needs positive figures. Bounds see the real ones.
+            let handicap = largest_bias - path.bias.0;
+            figures.rtt.0 += handicap;
+            figures.forward.0 += handicap / 2.0;
             // No price makes up for a broken bound, even under a policy that ignores bounds.
             let loses_discount = path.price < dearest && violation(&path.quality, policy).is_some();
             figures.spare = path.spare;

@@ -106,6 +106,11 @@ impl LinkChoice {
         withdrawn
     }
 
+    /// A decision does not outlive the probes that it rested on (safety rule 7).
+    pub fn keep_only(&mut self, probed: LinkSet) {
+        self.active = self.active.filter(|link| probed.contains(*link));
+    }
+
     fn is_following_bgp(&self, paths: &Paths) -> bool {
         let Some(active) = self.active else { return true };
         // Holding a pin against BGP is steering like any other, so it takes a measured path.
@@ -162,7 +167,7 @@ impl LinkChoice {
     fn proposal(&self, active: LinkId, paths: &mut Paths, cx: &Context<'_>) -> Option<(LinkId, Reason)> {
         let quality = paths.quality(active)?.judged();
         if cx.policy.switch == Switch::Cumulative {
-            paths.update_sums(&quality, cx.policy);
+            paths.update_sums(&quality, |link| cx.links.favour(link, active), cx.policy);
         }
         LinkOptions::new(self, paths, cx.policy, cx.links).policy_move(active, &quality, cx.now)
     }

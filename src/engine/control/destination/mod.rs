@@ -77,7 +77,7 @@ pub struct Destination {
 
 /// What drivers and reports read.
 impl Destination {
-    pub fn policy(&self) -> &Policy {
+    pub fn policy(&self) -> &Arc<Policy> {
         &self.policy
     }
 
@@ -178,6 +178,23 @@ impl Destination {
         self.schedule.configure(probed, pace_changed, stretch, &mut shared.context(now, self.id, &self.policy));
     }
 
+    pub(super) fn set_links(&mut self, links: LinkSet, now: Time, shared: &mut Shared) {
+        let added = links.without(self.links());
+        self.paths.set_links(links);
+        self.paths.keep_only(links);
+        self.choice.keep_only(links);
+        for link in added.iter() {
+            self.paths.restart(link, now);
+        }
+        let stretch = self.stretch(shared);
+        self.schedule.configure(links, false, stretch, &mut shared.context(now, self.id, &self.policy));
+    }
+
+    /// Whether the probe went the way that its link's path still takes.
+    fn is_current(&self, probe: &SentProbe) -> bool {
+        self.links().contains(probe.link) && probe.sent >= self.paths[probe.link].since
+    }
+
     pub(super) fn probe_demand(&self) -> ProbeDemand {
         let rate = self.schedule.probed_paths() as f64 / self.policy.mean_gap().as_secs_f64();
         ProbeDemand { rate, weight: self.probe_weight() }
@@ -254,7 +271,7 @@ impl Destination {
         if probe.state == ProbeState::Waiting {
             self.detector.on_probe_closed(probe.purpose);
         }
-        if !self.links().contains(probe.link) || !self.selection.targets.knows(probe.target, Some(probe.address)) {
+        if !self.is_current(probe) || !self.selection.targets.knows(probe.target, Some(probe.address)) {
             return;
         }
         if let Outcome::Answered(answer) = outcome {
@@ -328,7 +345,7 @@ impl Destination {
 
     /// The probe was counted as lost, but had arrived.
     pub(super) fn retract_loss(&mut self, id: ProbeId, probe: &SentProbe, now: Time) {
-        if self.links().contains(probe.link) && self.selection.is_reference(probe.target) {
+        if self.is_current(probe) && self.selection.is_reference(probe.target) {
             self.paths.retract_loss(probe.link, id, now, probe.sent, &self.policy);
         }
     }

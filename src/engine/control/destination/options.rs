@@ -120,7 +120,14 @@ impl<'a> LinkOptions<'a> {
         let arriving = if self.choice.wanted() == Some(link) { 0.0 } else { self.choice.rate().0 };
         let spare = headroom.ceiling(link).map(|ceiling| BitRate(ceiling.0 - headroom.load(link).0 - arriving));
         let price = self.choice.quotes.effective_price(link, self.choice.offered(), self.policy);
-        Some(Candidate { link, quality, memory: self.paths[link].memory, spare, price })
+        Some(Candidate {
+            link,
+            quality,
+            memory: self.paths[link].memory,
+            spare,
+            price,
+            bias: self.links.biases[link.index()],
+        })
     }
 
     /// Those of `links` that have figures.
@@ -235,9 +242,11 @@ impl<'a> LinkOptions<'a> {
     fn is_plainly_best(&self, active: LinkId, quality: &Quality) -> bool {
         let policy = self.policy;
         let by_cost = policy.rank == Rank::Cost && policy.switch != Switch::Cumulative && self.choice.quotes.is_empty();
-        let is_much_faster = |other: &Quality| quality.rtt.0 - other.judged().rtt.0 >= Millis::from(policy.min_gain).0;
-        let mut measured = self.paths.iter().filter_map(|path| path.evidence.quality.as_ref());
-        by_cost && quality.loss.lost < 2 && self.is_feasible(active) && !measured.any(is_much_faster)
+        let is_much_faster = |link: LinkId| {
+            let lead = self.paths.quality(link).map(|other| quality.rtt.0 - other.judged().rtt.0);
+            lead.is_some_and(|lead| lead + self.links.favour(link, active).0 >= Millis::from(policy.min_gain).0)
+        };
+        by_cost && quality.loss.lost < 2 && self.is_feasible(active) && !self.paths.links().iter().any(is_much_faster)
     }
 
     /// The cost of the path by `link`, and of every other offered one. Without figures it is infinite.

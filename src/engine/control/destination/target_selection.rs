@@ -172,7 +172,7 @@ impl TargetSelection {
     pub fn fallback_on(&self, link: LinkId, paths: &Paths, now: Time) -> Option<FallbackTarget> {
         let fallback = paths[link].evidence.fallback.filter(|fallback| fallback.confirmed.is_some())?;
         let was_just_replaced = self.replaced_at.is_some_and(|at| now < at + REPLACEMENT_PAUSE);
-        let answers_somewhere = paths.iter().any(|path| path.evidence.liveness.is_answering());
+        let answers_somewhere = !paths.answering(paths.links()).is_empty();
         if was_just_replaced && answers_somewhere { None } else { Some(fallback) }
     }
 

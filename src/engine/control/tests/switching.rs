@@ -230,7 +230,7 @@ proptest! {
             let rtt = Millis(f64::from(rtt * 90));
 let jitter = Millis(f64::from(jitter * 20));
             let quality = Quality { rtt, lift: Millis(0.0), jitter, scatter: Millis(3.0), samples: 16, losses: (1 << (lost * 10)) - 1, forward: None, one_way: None, loss: LossCount { lost: lost * 10, probes: 100 } };
-            Candidate { link, quality, memory: PolicyMemory::default(), spare: None, price: Default::default() }
+            Candidate { link, quality, memory: PolicyMemory::default(), spare: None, price: Default::default(), bias: Millis(0.0) }
         };
         let mut candidates: Vec<_> = LinkId::all(paths.len()).zip(&paths).map(candidate).collect();
         let proposal = |all: &[Candidate]| Comparison::new(all, &policy).proposal(all.iter().position(|c| c.link == A).unwrap());

@@ -3,6 +3,7 @@
 //! Each router has its own table, whose paths refer to attribute sets that all tables share. When a
 //! session ends, its table is put aside whole, where no look-up sees it, and freed in slices.
 
+mod paths;
 mod sets;
 mod table;
 #[cfg(test)]
@@ -22,7 +23,7 @@ use crate::base::units::RouterId;
 use crate::engine::routes::attributes::Attributes;
 
 /// Paths that one sweep frees: about 1 ms of work if each is the last of its attribute set.
-const SWEEP_PATHS: usize = 1_000;
+const SWEEP_PATHS: usize = 500;
 /// Forgotten paths that each inserted path frees. With more than one, a session that keeps ending
 /// cannot pile up tables, however seldom the caller sweeps.
 const FREED_PER_INSERT: usize = 2;
@@ -145,7 +146,7 @@ impl Rib {
 
     fn next_forgotten(&mut self) -> Option<SetId> {
         loop {
-            if let Some(set) = self.retired.front_mut()?.next() {
+            if let Some(set) = self.retired.front_mut()?.pop() {
                 return Some(set);
             }
             self.retired.pop_front();

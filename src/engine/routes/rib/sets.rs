@@ -1,6 +1,7 @@
 //! Attribute sets, each kept once however many paths have it, and freed with the last of them.
 
 use std::hash::{BuildHasher, RandomState};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
@@ -12,13 +13,17 @@ use crate::engine::routes::attributes::Attributes;
 /// daemon's loop. In this many parts, one step moves 31,000 at the default `bgp.max-paths`.
 const SHARDS: usize = 256;
 
-/// A counted reference to a set: half the size of a pointer.
+/// A counted reference to a set: half the size of a pointer. Never zero, so an `Option` is no larger.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SetId(u32);
+pub struct SetId(NonZeroU32);
 
 impl SetId {
+    fn from_index(index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(index as u32))
+    }
+
     fn index(self) -> usize {
-        self.0 as usize
+        self.0.get() as usize - 1
     }
 }
 
@@ -34,7 +39,7 @@ impl SetHash {
     /// Leaves out the bits that a shard's entries have in common, and repeats the others at both
     /// ends, because the table uses both.
     fn within_shard(self) -> u64 {
-        u64::from(self.0) << 32 | u64::from(self.0) / SHARDS as u64
+        (u64::from(self.0) << 32) | (u64::from(self.0) / SHARDS as u64)
     }
 }
 
@@ -77,7 +82,7 @@ impl AttributeSets {
             self.sets[id.index()].references += 1;
             return Some(id);
         }
-        let id = SetId(self.sets.insert(Set { attributes: Arc::new(attributes), references: 1, hash }) as u32);
+        let id = SetId::from_index(self.sets.insert(Set { attributes: Arc::new(attributes), references: 1, hash }));
         shard.insert_unique(hash.within_shard(), id, |id| self.sets[id.index()].hash.within_shard());
         Some(id)
     }

@@ -1,15 +1,13 @@
 //! The paths of one session, by prefix.
 
-use std::fmt;
-use std::iter::Flatten;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
-use prefix_trie::joint::map::IntoValues;
-use smallvec::SmallVec;
+use prefix_trie::joint::map::Entry;
 
 use super::Nlri;
+use super::paths::{PackedPaths, Path, PathList};
 use super::sets::SetId;
 
 /// Paths from one router to one prefix; more are ignored, so that no look-up grows slow.
@@ -21,19 +19,10 @@ pub struct Size {
     pub paths: usize,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Path {
-    pub id: u32,
-    pub set: SetId,
-}
-
-/// Two paths take no more room than the pointer to more would.
-type Paths = SmallVec<[Path; 2]>;
-
 #[derive(Debug, Default)]
 pub struct Table {
     /// No entry is empty.
-    by_prefix: JointPrefixMap<IpNet, Paths>,
+    by_prefix: JointPrefixMap<IpNet, PackedPaths>,
     path_count: usize,
 }
 
@@ -42,8 +31,8 @@ impl Table {
         Size { prefixes: self.by_prefix.len(), paths: self.path_count }
     }
 
-    pub fn exact(&self, prefix: IpNet) -> &[Path] {
-        self.by_prefix.get(&prefix).map_or(&[], |paths| paths)
+    pub fn exact(&self, prefix: IpNet) -> PathList {
+        self.by_prefix.get(&prefix).map(PackedPaths::unpack).unwrap_or_default()
     }
 
     pub fn longest_prefix(&self, address: IpAddr) -> Option<IpNet> {
@@ -61,51 +50,64 @@ impl Table {
 
     /// Returns the reference that is left over: the replaced path's, or `set` if there is no room.
     pub fn insert(&mut self, nlri: Nlri, set: SetId) -> Option<SetId> {
-        let paths = self.by_prefix.entry(nlri.prefix).or_default();
-        if let Some(known) = paths.iter_mut().find(|path| path.id == nlri.path_id) {
-            return Some(std::mem::replace(&mut known.set, set));
-        }
-        if paths.len() == MAX_PATHS_PER_PREFIX {
+        let new = Path { id: nlri.path_id, set };
+        let packed = match self.by_prefix.entry(nlri.prefix) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                entry.insert(PackedPaths::pack(&[new]));
+                self.path_count += 1;
+                return None;
+            }
+        };
+        let mut paths = packed.unpack();
+        let mut replaced = None;
+        if let Some(known) = paths.iter_mut().find(|path| path.id == new.id) {
+            replaced = Some(std::mem::replace(&mut known.set, set));
+        } else if paths.len() < MAX_PATHS_PER_PREFIX {
+            paths.push(new);
+            self.path_count += 1;
+        } else {
             return Some(set);
         }
-        paths.push(Path { id: nlri.path_id, set });
-        self.path_count += 1;
-        None
+        *packed = PackedPaths::pack(&paths);
+        replaced
     }
 
     /// Returns the reference that the path held.
     pub fn remove(&mut self, nlri: Nlri) -> Option<SetId> {
-        let paths = self.by_prefix.get_mut(&nlri.prefix)?;
+        let packed = self.by_prefix.get_mut(&nlri.prefix)?;
+        let mut paths = packed.unpack();
         let place = paths.iter().position(|path| path.id == nlri.path_id)?;
         let removed = paths.remove(place);
         self.path_count -= 1;
         if paths.is_empty() {
             self.by_prefix.remove(&nlri.prefix);
-        } else if paths.len() <= paths.capacity() / 4 {
-            // Or memory would follow the most paths that each prefix ever had, which has no limit in sum.
-            paths.shrink_to_fit();
+        } else {
+            *packed = PackedPaths::pack(&paths);
         }
         Some(removed.set)
     }
 
     pub fn retire(self) -> RetiredTable {
-        RetiredTable(self.by_prefix.into_values().flatten())
+        RetiredTable { by_prefix: self.by_prefix, current: PathList::new() }
     }
 }
 
 /// The table of a session that has ended. It gives up its references one by one.
-pub struct RetiredTable(Flatten<IntoValues<IpNet, Paths>>);
-
-impl Iterator for RetiredTable {
-    type Item = SetId;
-
-    fn next(&mut self) -> Option<SetId> {
-        self.0.next().map(|path| path.set)
-    }
+#[derive(Debug)]
+pub struct RetiredTable {
+    by_prefix: JointPrefixMap<IpNet, PackedPaths>,
+    /// What is left of the prefix that was taken out last.
+    current: PathList,
 }
 
-impl fmt::Debug for RetiredTable {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("RetiredTable").finish_non_exhaustive()
+impl RetiredTable {
+    pub fn pop(&mut self) -> Option<SetId> {
+        if self.current.is_empty() {
+            // The trie's own iterator would leave the nodes, and dropping it would visit them all at once.
+            let prefix = self.by_prefix.keys().next()?;
+            self.current = self.by_prefix.remove(&prefix)?.unpack();
+        }
+        self.current.pop().map(|path| path.set)
     }
 }

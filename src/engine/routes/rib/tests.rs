@@ -125,7 +125,7 @@ impl Model {
 
 /// From so few that they often meet and nest.
 fn random_nlri(random: &mut Xoshiro256PlusPlus) -> Nlri {
-    let first = random.random_range(0..8) << 5 | random.random_range(0..2_u8);
+    let first = (random.random_range(0..8) << 5) | random.random_range(0..2_u8);
     let address = if random.random() {
         IpAddr::from([first, 0, 0, 0])
     } else {

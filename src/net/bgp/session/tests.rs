@@ -50,7 +50,9 @@ fn assert_ends_with(session: &mut Session, notification: impl Into<Notification>
 #[test]
 fn establishes_from_bytes_that_come_one_by_one() {
     let mut session = connected();
-    [theirs().encode(), keepalive()].concat().chunks(1).for_each(|byte| session.on_bytes(at(1), byte));
+    for byte in [theirs().encode(), keepalive()].concat().chunks(1) {
+        session.on_bytes(at(1), byte);
+    }
     assert_eq!(outputs(&mut session).pop(), Some(Output::Event(RouterEvent::Established(wire::tests::ADD_PATH))));
 }
 

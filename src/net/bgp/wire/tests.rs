@@ -186,7 +186,7 @@ proptest! {
     fn whatever_is_accepted_can_be_announced_soundly(edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..4)) {
         let attributes = [ORIGIN, AS_PATH, NEXT_HOP, &[0xc0, 8, 4, 0, 1, 0, 7], &[0xc0, 99, 2, 5, 6]].concat();
         let mut body = announce::update(NLRI, &attributes, NLRI).split_off(HEADER);
-        edits.into_iter().for_each(|(place, byte)| *place.get_mut(&mut body) = byte);
+        for (place, byte) in edits {*place.get_mut(&mut body) = byte;}
         let _ = Open::parse(&body);
         for (attributes, prefixes) in Update::parse(&body, &ADD_PATH).map(|update| update.announced).unwrap_or_default() {
             let again = read_back(&announcement(prefixes[0].prefix, &attributes, Preference::LocalPref(250), 65_000).unwrap());

@@ -64,7 +64,12 @@ impl Exits {
         if !named.is_empty() {
             return named;
         }
-        // Routers install a provider's link-local address, whichever of its addresses we were given.
-        matching(&|link| hop.gateway.is_none_or(is_link_local) || family.pick(&link.gateways).is_none())
+        matching(&|link| match hop.gateway {
+            // Routers install a provider's link-local address, whichever of its addresses we were given.
+            Some(gateway) if is_link_local(gateway) => true,
+            Some(gateway) if link.is_exchange() => link.has_member(gateway),
+            Some(_) => family.pick(&link.gateways).is_none(),
+            None => !link.is_exchange(),
+        })
     }
 }
