@@ -145,15 +145,14 @@ fn a_peer_that_sends_garbage_or_stops_reading_loses_its_session_and_nothing_else
     let mut stream = open_session(&listener)?;
     for link in [1, 2] {
         let attributes = [0x40, 1, 1, 0, 0x40, 2, 6, 2, 1, 0, 0, 0xfd, 0xe8 + link, 0x40, 3, 4, 100, 64, link, 1];
-        stream.write_all(&frame(2, &[&[0, 0, 0, 20][..], &attributes, &[0, 0, 0, link, 24, 198, 18, 1]].concat()))?;
+        // 3,840 bytes of communities, so that few overrides fill the buffers.
+        let communities = [&[0xd0, 8, 15, 0][..], &[1; 3_840]].concat();
+        let nlri = [0, 0, 0, link, 24, 198, 18, 1];
+        stream.write_all(&frame(2, &[&[0, 0, 15, 24][..], &attributes, &communities, &nlri].concat()))?;
     }
     // Each request for a refresh is answered with the override, and none is ever read.
     wait_until("it gives the peer up", PATIENCE, || {
-        // One at a time, as those that come together get one answer.
-        for _ in 0..50 {
-            let _ = stream.write_all(&frame(5, &[0, 1, 0, 1]));
-            std::thread::sleep(Duration::from_millis(1));
-        }
+        let _ = stream.write_all(&frame(5, &[0, 1, 0, 1]).repeat(50));
         logs("stopped reading")
     })?;
     let status = await_status(&daemon, V4, is_measured)?;
