@@ -74,6 +74,12 @@ fn mistakes_are_refused_by_name() {
     let cases = [
         (MINIMAL.replace("\"b\"", "\"a\""), "`name` \"a\" is a duplicate"),
         (MINIMAL.replace("100.64.2.1", "100.64.1.1"), "gateway 100.64.1.1 already belongs to link \"a\""),
+        (
+            MINIMAL.replace("gateway =", "exchange = \"192.0.2.0/24\"\ngateway ="),
+            "`gateway` does not go with `exchange`",
+        ),
+        (MINIMAL.replace("gateway =", "exchange = \"192.0.2.0/24\"\n#"), "overlaps the exchange of link \"a\""),
+        (MINIMAL.replace("gateway =", "exchange = \"0.0.0.0/0\"\n#"), "is too large for a peering LAN"),
         (MINIMAL.replace("gateway =", "# gateway ="), "or, on a point-to-point link, the `next-hop`"),
         (MINIMAL.replace("wan-b", "wan-a").replace("gateway =", "next-hop ="), "probes would go the same way"),
         (MINIMAL.replace("local-address", "bmp-listen = \"11019\"\nlocal-address"), "is not an address and port"),

@@ -12,7 +12,7 @@
 //! | `verify` | The checks of a move, and hold-downs |
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
 //! | `rules` | The safety rules, as questions about one destination |
-//! | `reconciler`, `checks`, `roster`, `balancing` | The work that joins those parts, a slice at a time |
+//! | `reconciler`, `checks`, `roster`, `membership`, `balancing` | The work that joins those parts, a slice at a time |
 //! | `traffic` | Forecasts and discovery. It uses the door like any driver |
 
 mod action;
@@ -22,6 +22,7 @@ pub mod control;
 mod destinations;
 mod event;
 pub mod exchange;
+mod membership;
 pub mod peers;
 mod reconciler;
 mod roster;

@@ -6,20 +6,18 @@
 //! ```
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 
 use ipnet::IpNet;
 use tracing::debug;
 
 use super::action::{Action, Notice};
-use super::control::Spec;
-use super::exchange::{Candidates, Exchanges};
+use super::membership;
 use super::rules::{self, Precondition};
 use super::state::State;
 use super::steering::{Assessor, Obstacle, Override, route_changes};
 use super::verify::Failure;
 use super::view::{DestinationView, View};
-use crate::base::units::{DestinationId, Family, LinkId, LinkSet, RouterId, Time};
+use crate::base::units::{DestinationId, Family, LinkId, RouterId, Time};
 
 #[derive(Debug, Default)]
 pub struct Reconciler {
@@ -111,51 +109,10 @@ impl Reconciler {
     }
 
     fn reassess(&mut self, now: Time, id: DestinationId, state: &mut State) {
-        self.choose_members(now, id, state);
+        let changes = membership::choose_members(now, id, state);
+        self.actions.extend(changes.into_iter().map(|change| Action::Report(Notice::MemberChanged(Box::new(change)))));
         self.assess_paths(now, id, state);
-        // Only now are the exchanges that have no member for it off offer.
-        let bare = state.config.exchanges().without(state.exchanges.links(id));
-        for part in state.destinations[id].with_classes(id) {
-            let links = state.controller.destination(part).links().without(bare);
-            state.controller.set_links(now, part, links);
-        }
-    }
-
-    /// Settles which member stands for each link that has members.
-    fn choose_members(&mut self, now: Time, id: DestinationId, state: &mut State) {
-        let entry = &state.destinations[id];
-        let assessor =
-            Assessor { config: &state.config, routers: &state.routers, site: &state.site, chosen: &|_| None };
-        let mut offers = assessor.members(entry.prefix, &entry.targets);
-        let former = state.exchanges.links(id).without(offers.iter().map(|(link, _)| *link).collect());
-        offers.extend(former.iter().map(|link| (link, Candidates::default())));
-        for (link, candidates) in offers {
-            let spec = Spec {
-                targets: entry.targets.clone(),
-                methods: state.config.probe.method.ladder(Family::of_prefix(entry.prefix)),
-                links: LinkSet::default(),
-                policy: Arc::clone(state.controller.destination(id).policy()),
-                is_class: false,
-            };
-            let settings = &state.config.links[link.index()];
-            let first_hop = |exchanges: &Exchanges| exchanges.chosen(id, link).map(|chosen| chosen.member.address);
-            let before = first_hop(&state.exchanges).or(settings.gateway(Family::of_prefix(entry.prefix)));
-            let change = state.exchanges.update(now, (id, link), &candidates, &spec);
-            if first_hop(&state.exchanges).is_some_and(|after| Some(after) != before) {
-                for part in entry.with_classes(id) {
-                    state.controller.restart_path(now, part, link);
-                }
-            }
-            if let Some(change) = change.filter(|_| settings.is_exchange()) {
-                self.actions.push_back(Action::Report(Notice::MemberChanged(Box::new(change))));
-            }
-        }
-        // A link must be probed before it can be on offer.
-        let with_member = state.exchanges.links(id);
-        for part in entry.with_classes(id).filter(|_| !with_member.is_empty()) {
-            let links = state.controller.destination(part).links().iter().chain(with_member.iter()).collect();
-            state.controller.set_links(now, part, links);
-        }
+        membership::stop_probing_bare_exchanges(now, id, state);
     }
 
     fn assess_paths(&mut self, now: Time, id: DestinationId, state: &mut State) {

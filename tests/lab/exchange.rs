@@ -47,8 +47,10 @@ impl Site {
         let mut captures = Vec::new();
         for (name, delay) in [("b", 35), ("c", 5), ("d", 62)] {
             impair(&lab, name, Impairment::delay_ms(delay))?;
-            members.push(exchange.admit(&lab, lab.provider(name), name == "d")?);
-            captures.push(Capture::start(&lab.provider(name).host)?);
+            let provider = lab.provider(name);
+            lab.edge.ip(&format!("link del wan-{name}"))?;
+            members.push(exchange.admit(&lab, &provider.host, provider.asn(), name == "d")?);
+            captures.push(Capture::start(&provider.host)?);
         }
         impair(&lab, "a", Impairment::delay_ms(50))?;
         members[0].announce(&routes(&[(OF_B, 0), (OF_B_AND_C, 0)]))?;
@@ -178,8 +180,8 @@ fn frr_steers_among_members_and_probes_each_only_for_what_it_announces() -> Outc
 
 #[test]
 fn a_path_is_probed_by_its_own_next_hop_where_that_is_on_the_link() -> Outcome {
-    let link = "gateway = [\"192.0.2.2\", \"2001:db8:fe::2\"]\nsource = [\"203.0.113.1\", \"2001:db8:ffff::1\"]\n\
-                next-hop = [\"192.0.2.2\", \"2001:db8:fe::2\", \"192.0.2.3\", \"2001:db8:fe::3\"]";
+    let link = "gateway = [\"100.64.200.2\", \"2001:db8:fe::2\"]\nsource = [\"203.0.113.1\", \"2001:db8:ffff::1\"]\n\
+                next-hop = [\"100.64.200.2\", \"2001:db8:fe::2\", \"100.64.200.3\", \"2001:db8:fe::3\"]";
     let site = Site::start(Software::Bird, link)?;
     for prefix in both(OF_C) {
         site.lab.provider("b").impair(&prefix, Impairment::BLACK_HOLE)?;

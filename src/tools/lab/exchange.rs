@@ -1,4 +1,4 @@
-//! An Internet exchange: a peering LAN with a route server, on which some of the providers are members.
+//! An Internet exchange: a peering LAN with a route server, and its members.
 
 use std::collections::BTreeSet;
 use std::io::Read;
@@ -11,16 +11,16 @@ use std::time::Duration;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::router::Bird;
-use super::{Host, Lab, Provider, Software};
+use super::{Host, Lab, Software};
 
 /// The edge's port on it is `wan-ix`.
-pub const LANS: [&str; 2] = ["192.0.2.0/24", "2001:db8:fe::/64"];
+pub const LANS: [&str; 2] = ["100.64.200.0/24", "2001:db8:fe::/64"];
 const ROUTE_SERVER: u8 = 254;
 const ROUTE_SERVER_AS: u32 = 64_900;
 const EDGE: u8 = 100;
 
 fn addresses(station: u8) -> [String; 2] {
-    [format!("192.0.2.{station}"), format!("2001:db8:fe::{station}")]
+    [format!("100.64.200.{station}"), format!("2001:db8:fe::{station}")]
 }
 
 pub struct Exchange {
@@ -48,18 +48,20 @@ impl Exchange {
         Ok(Self { route_server, host, members: Vec::new() })
     }
 
-    /// Moves a provider from its own link to the exchange.
-    pub fn admit(&mut self, lab: &Lab, provider: &Provider, is_direct: bool) -> anyhow::Result<Member> {
-        let asn = provider.asn();
-        lab.edge.ip(&format!("link del wan-{}", provider.name))?;
-        plug_in(&self.host, &provider.host, "port", station(asn))?;
+    /// Gives `host` a port, and a BGP speaker in an AS from 65001 to 65099.
+    pub fn admit(&mut self, lab: &Lab, host: &Host, asn: u32, is_direct: bool) -> anyhow::Result<Member> {
+        plug_in(&self.host, host, "port", station(asn))?;
         if !is_direct {
             self.members.push(asn);
             self.route_server.reconfigure(&route_server_config(&self.members))?;
         }
-        let bird =
-            Bird::start(&provider.host, &lab.path(&format!("member-{asn}")), &member_config(asn, is_direct, &[]))?;
+        let bird = Bird::start(host, &lab.path(&format!("member-{asn}")), &member_config(asn, is_direct, &[]))?;
         Ok(Member { addresses: addresses(station(asn)), asn, bird, is_direct })
+    }
+
+    /// The edge's addresses on the LAN.
+    pub fn edge_addresses() -> [String; 2] {
+        addresses(EDGE)
     }
 
     /// The sessions with the route server and with direct peers, to add to the edge router's file.
@@ -129,9 +131,9 @@ fn member_config(asn: u32, is_direct: bool, routes: &[(String, usize)]) -> Strin
         text += &format!("protocol static origin{version} {{ ipv{version};\n");
         for (prefix, prepends) in routes.iter().filter(|(prefix, _)| prefix.contains(':') == (version == 6)) {
             let path = format!("bgp_path.prepend({asn}); ").repeat(*prepends);
-            text += &format!(" route {prefix} blackhole {{ bgp_origin = ORIGIN_IGP; {path}}};\n");
+            text += &format!(" route {prefix} blackhole {{ bgp_community.add(({asn}, 7)); {path}}};\n");
         }
-        // The provider's own BIRD has port 179.
+        // A member that is a provider too has another BIRD on port 179.
         text += &format!(
             "}}\nprotocol bgp peer{version} {{ local port 1179 as {asn}; neighbor {address} as {peer_as}; {EAGER} \
              ipv{version} {{ import none; export all; }}; }}\n"

@@ -3,6 +3,8 @@
 //! Each adds a destination of its own with the traffic that shows harm, and says what must become of it.
 //! To have seeded sites draw a new one, add it to [`INGREDIENTS`].
 
+use anyhow::Context;
+use routepilot::lab::exchange::{Exchange, LANS};
 use routepilot::lab::{Impairment, Software, first_host};
 
 use super::network::{BACKBONE, EF, EVERYWHERE, LAN, Pair, Prefixes, converse, drop_at, route, rule};
@@ -36,6 +38,7 @@ pub const INGREDIENTS: &[Ingredient] = &[
     // cannot see. Only a change to the router's file mends that.
     Ingredient { name: "iBGP core", fits: |basis| has_router(basis) && !basis.released_set_up, add: ibgp_core },
     Ingredient { name: "peering router", fits: has_router, add: peering_router },
+    Ingredient { name: "exchange", fits: has_router, add: exchange },
     // The lab has no BGP speaker at a tunnel's far end.
     Ingredient { name: "tunnel link", fits: |basis| !has_router(basis), add: tunnel_link },
     Ingredient { name: "source filter", fits: |_| true, add: source_filter },
@@ -331,4 +334,30 @@ pub fn marked_path(draft: &mut Draft, mark: Mark) -> Added {
         drop_at(&draft.lab, "b", &prefix, "meta l4proto udp")?;
     }
     Ok(prefixes)
+}
+
+/// Two members of an exchange, of which each reaches its own prefix and nothing else.
+pub fn exchange(draft: &mut Draft) -> Added {
+    let mut exchange = Exchange::build(&draft.lab)?;
+    let mut members = Vec::new();
+    let mut last = None;
+    for (asn, is_direct) in [(65_011, false), (65_012, true)] {
+        let host = draft.lab.host()?;
+        let member = exchange.admit(&draft.lab, &host, asn, is_direct)?;
+        let prefixes = draft.add_destination("wan-ix", Fate::Stays)?;
+        for prefix in prefixes.both() {
+            draft.lab.provider("a").announce(&prefix, 1)?;
+        }
+        route(&host, &EVERYWHERE, &Exchange::edge_addresses(), "")?;
+        host.ip(&prefixes.both().map(|prefix| format!("route add local {prefix} dev lo\n")).concat())?;
+        member.announce(&prefixes.both().map(|prefix| (prefix, 0)))?;
+        draft.add_conversations(&draft.lan.clone(), &host, prefixes)?;
+        members.push(member);
+        last = Some(prefixes);
+    }
+    let software = draft.basis.router.context("an exchange needs a router")?;
+    draft.router_file().append(&Exchange::edge_config(software, &Vec::from_iter(&members)));
+    draft.config += &format!("\n[[link]]\nname = \"ix\"\ninterface = \"wan-ix\"\nexchange = {LANS:?}\n");
+    draft.exchange = Some((exchange, members));
+    last.context("no member")
 }

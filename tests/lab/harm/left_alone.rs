@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use routepilot::lab::first_host;
 
 use super::ingredients::{
-    CALL_PORT, SELECTORS, add_voice_destination, add_wg_quick_rules, host_own_space, ordinary, own_prefix,
+    CALL_PORT, SELECTORS, add_voice_destination, add_wg_quick_rules, exchange, host_own_space, ordinary, own_prefix,
     peering_router, split_tunnel, static_to_branch, tunnel_link,
 };
 use super::network::{BEST_EFFORT, EF, EVERYWHERE, LAN, Prefixes, converse, drop_at, route, rule};
@@ -228,4 +228,15 @@ fn a_link_is_not_used_for_the_prefix_that_holds_its_configured_tunnel_endpoint()
         status["paths"][1]["unusable"] == "tunnel-endpoint" && status["paths"][0]["samples"].as_u64() >= Some(16)
     })?;
     site.await_device(&holding_far_end, "wan-a", PROMPTLY)
+}
+
+#[test]
+fn peering_paths_that_work_are_left_on_the_exchange() -> Outcome {
+    for basis in [Basis::BIRD.with_defaults(), Basis::FRR] {
+        let mut draft = Draft::new(basis)?;
+        ordinary(&mut draft)?;
+        exchange(&mut draft)?;
+        draft.start()?.check_no_harm()?;
+    }
+    Ok(())
 }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
 use ipnet::IpNet;
+use routepilot::lab::exchange::{Exchange, Member};
 use routepilot::lab::{Conversation, Daemon, Host, Impairment, Lab, Router, Software, first_host, wait_until};
 use serde_json::Value;
 
@@ -91,6 +92,7 @@ pub struct Draft {
     pub lan: Host,
     pub daemon_host: Host,
     pub other_routers: Vec<Router>,
+    pub exchange: Option<(Exchange, Vec<Member>)>,
     router_file: Option<RouterFile>,
     destinations: Vec<Destination>,
     conversations: Vec<Conversation>,
@@ -130,6 +132,7 @@ impl Draft {
             lan: customer(&lab)?,
             daemon_host: lab.edge.clone(),
             other_routers: Vec::new(),
+            exchange: None,
             router_file: basis
                 .router
                 .map(|software| RouterFile::new(software, &[lab.provider("a"), lab.provider("b")])),
