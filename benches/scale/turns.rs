@@ -59,10 +59,5 @@ pub fn longest() -> Result<()> {
         std::thread::sleep(Duration::from_secs(3));
     }
     report(&running, "a link's loss and return")?;
-    if std::env::var_os("SHOW").is_some() {
-        for l in running.daemon.process.log().lines().filter(|l| l.contains("loop spent")) {
-            println!("{l}");
-        }
-    }
     Ok(())
 }
