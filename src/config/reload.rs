@@ -1,5 +1,7 @@
 //! A new configuration for a running daemon.
 
+use std::net::IpAddr;
+
 use anyhow::{bail, ensure};
 
 use super::{Config, Link};
@@ -34,7 +36,32 @@ impl Config {
             "the old and the new links together are over the limit of {}; restart instead",
             LinkId::LIMIT
         );
+        for (link, before) in self.links.iter_mut().zip(&running.links) {
+            if link.has_auto_next_hops && before.has_auto_next_hops && link.leads_as(before) {
+                link.next_hops.clone_from(&before.next_hops);
+            }
+        }
         Ok(self)
+    }
+
+    /// The same configuration with `gateways`, by link, as the next hops of the links that follow theirs.
+    /// None if that changes nothing. An address that two links have tells no path apart, and is left out.
+    pub fn with_gateways(&self, gateways: &[Vec<IpAddr>]) -> Option<Self> {
+        let mut links = self.links.clone();
+        for (place, own) in gateways.iter().enumerate() {
+            // A link that has lost its default routes keeps its paths.
+            if own.is_empty() || !links.get(place).is_some_and(|link| link.has_auto_next_hops) {
+                continue;
+            }
+            let is_others = |address: &IpAddr| {
+                let mut others = self.links.iter().zip(gateways).enumerate().filter(|(other, _)| *other != place);
+                others.any(|(_, (link, theirs))| {
+                    if link.has_auto_next_hops { theirs } else { &link.next_hops }.contains(address)
+                })
+            };
+            links[place].next_hops = own.iter().copied().filter(|address| !is_others(address)).collect();
+        }
+        (links != self.links).then(|| Self { links, ..self.clone() })
     }
 
     /// Puts the links where `places` names them. An empty name is a vacancy, free for a new link.

@@ -83,6 +83,8 @@ fn mistakes_are_refused_by_name() {
         (MINIMAL.replace("gateway =", "# gateway ="), "or, on a point-to-point link, the `next-hop`"),
         (MINIMAL.replace("wan-b", "wan-a").replace("gateway =", "next-hop ="), "probes would go the same way"),
         (MINIMAL.replace("local-address", "bmp-listen = \"11019\"\nlocal-address"), "is not an address and port"),
+        (MINIMAL.replace("\"100.64.2.1\"", "[\"auto\", \"fe80::1\"]"), "stands for the gateways of both families"),
+        (MINIMAL.replace("gateway =", "families = \"ipv6\"\ngateway ="), "nothing tells which IPv6 paths"),
         (with("[kernel]\nsteer = true"), "`bgp` has no effect here"),
         (with("[kernel]\nmax-overrides = 5"), "`max-overrides` has no effect here"),
         (MINIMAL.replace("198.18.1.1", "198.18.2.1"), "\"198.18.2.1\" is outside 198.18.1.0/24"),
@@ -119,6 +121,25 @@ fn mistakes_are_refused_by_name() {
     for (text, expected) in cases {
         assert!(refusal(&text).contains(expected), "{}", refusal(&text));
     }
+}
+
+#[test]
+fn with_bgp_an_ipv6_gateway_takes_ipv4_where_families_says_so() {
+    let config = parse(MINIMAL.replace("\"100.64.2.1\"", "\"fe80::1\"\nfamilies = \"ipv4\"")).unwrap();
+    let link = &config.links[1];
+    assert_eq!(link.families.0, [true, false]);
+    assert_eq!(link.gateway(Family::V4), "fe80::1".parse().ok());
+    assert_eq!(link.next_hops, link.gateways);
+}
+
+#[test]
+fn a_followed_gateway_is_a_next_hop_unless_another_link_has_it() {
+    let config = parse(MINIMAL.replace("\"100.64.2.1\"", "\"auto\"")).unwrap();
+    let [taken, free] = ["100.64.1.1", "2001:db8::1"].map(|address| address.parse().unwrap());
+    let gateways = [vec![taken], vec![taken, free]];
+    let following = config.with_gateways(&gateways).unwrap();
+    assert_eq!(following.links[1].next_hops, [free]);
+    assert_eq!(following.with_gateways(&gateways), None);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Keeps the prober and the engine in step with the links, and logs what changes.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::{error, info, warn};
@@ -37,17 +38,24 @@ impl Links {
     }
 
     pub fn update(&mut self, now: Time, statuses: Vec<LinkStatus>, engine: &mut Engine, prober: &mut Prober) {
+        let gateways: Vec<_> = statuses.iter().map(|status| status.gateways.clone()).collect();
+        if let Some(config) = engine.view().config().with_gateways(&gateways) {
+            engine.handle(now, Event::Reload(Arc::new(config)));
+        }
         for (id, status) in LinkId::all(statuses.len()).zip(statuses) {
             engine.handle(now, Event::Carrier { link: id, is_present: status.carrier });
             let mut problem = None;
             for (family, exit) in Family::BOTH.into_iter().zip(status.exits.0) {
-                let Some(exit) = exit else { continue };
-                if prober.exit(id, family).is_some_and(|old| exit.as_ref() != Ok(&old)) {
+                let usable = exit.clone().and_then(Result::ok);
+                if prober.exit(id, family).is_some_and(|old| usable != Some(old)) {
                     // Replies on their way to the old address will never arrive.
                     engine.handle(now, Event::Probe(ProbeEvent::RepliesDropped));
                 }
-                let attached = prober.attach(id, family, exit.clone().ok());
-                problem = problem.or(exit.and(attached).err());
+                let attached = prober.attach(id, family, usable);
+                problem = problem.or(exit.and_then(Result::err)).or(attached.err());
+            }
+            if problem != self.problems[id.index()] && matches!(problem, Some(LinkProblem::NoDefaultRoute(_))) {
+                engine.handle(now, Event::GatewayLost(id));
             }
             let link = engine.view().config().link_name(id);
             match &problem {
@@ -61,8 +69,9 @@ impl Links {
 
     pub fn on_send_error(&mut self, now: Time, config: &Config, probe: &Probe, error: &io::Error) {
         let index = probe.link.index();
-        // The prober pauses for a moment whenever the kernel's rules are being checked.
-        if error.kind() == io::ErrorKind::Interrupted {
+        // The prober pauses for a moment whenever the kernel's rules are being checked. A link without
+        // an exit has either a problem that was logged, or no default route in this family.
+        if matches!(error.kind(), io::ErrorKind::Interrupted | io::ErrorKind::NotConnected) {
             return;
         }
         if self.problems[index].is_none() && !config.links[index].is_vacant() && now >= self.quiet_until[index] {

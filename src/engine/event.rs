@@ -28,6 +28,8 @@ pub enum Event {
         link: LinkId,
         is_present: bool,
     },
+    /// The link leads nowhere for now, so what was measured by it no longer holds.
+    GatewayLost(LinkId),
     /// The kernel's rules, tables and tunnels. From the first of these on, moves are checked, and no
     /// override is announced until the kernel has been asked about its prefix.
     SiteRouting(Box<SiteRouting>),

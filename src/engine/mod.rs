@@ -106,6 +106,7 @@ impl Engine {
             Event::Drained(drained) => self.set_drained(drained),
             Event::Router(id, event) => self.on_router(now, id, event),
             Event::Carrier { link, is_present } => state.controller.set_carrier(now, link, is_present),
+            Event::GatewayLost(link) => state.controller.forget_link(link),
             Event::SiteRouting(site) => {
                 state.verifier.forwarding.enable();
                 state.verifier.reachability.set_addresses(&site.addresses);

@@ -65,11 +65,14 @@ pub fn raise_thread_priority() {
     }
 }
 
-/// Sets the mark of a socket that surge-ping owns, and shows only as a raw descriptor.
-pub fn set_mark(socket: &surge_ping::AsyncSocket, mark: u32) -> io::Result<()> {
+/// Gives `work` a socket that surge-ping owns, and shows only as a raw descriptor.
+pub fn with_socket(
+    socket: &surge_ping::AsyncSocket,
+    work: impl FnOnce(&socket2::Socket) -> io::Result<()>,
+) -> io::Result<()> {
     // SAFETY: the descriptor stays open for as long as `socket` is borrowed.
     let descriptor = unsafe { std::os::fd::BorrowedFd::borrow_raw(socket.get_native_sock()) };
-    socket2::SockRef::from(&descriptor).set_mark(mark)
+    work(&socket2::SockRef::from(&descriptor))
 }
 
 /// Leaves the calling thread, and every program that it starts, without capabilities for good.

@@ -154,7 +154,7 @@ fn strict_rp_filter_is_broken_with_a_probe_source_until_the_fix_is_applied() -> 
     let config = config + "[probe]\nsource = \"203.0.113.1\"\n";
     doctor(&lab, &config)?
         .has("broken", &["rp-filter b", "net/ipv4/conf/wan-b/rp_filter=2"])
-        .has("warning", &["target b: 0 of 1 IPv4"]);
+        .has("ok", &["target b: 1 of 1 IPv4"]);
     ["a", "b"].iter().try_for_each(|link| lab.edge.sysctl(&format!("ipv4/conf/wan-{link}/rp_filter"), "2"))?;
     doctor(&lab, &config)?.counts(0, 1);
     Ok(())

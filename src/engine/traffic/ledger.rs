@@ -10,7 +10,7 @@ use prefix_trie::joint::JointPrefixSet;
 use super::volume::Volume;
 use super::{Flow, exit_of};
 use crate::base::units::{BitRate, LinkId, Time};
-use crate::config::{Config, Flows};
+use crate::config::{Config, Flows, Link};
 use crate::engine::View;
 
 /// Prefixes with a volume of their own. Traffic to further ones still counts toward its link.
@@ -143,10 +143,12 @@ impl Ledger {
 }
 
 fn link_named_by(flow: &Flow, config: &Config) -> Option<LinkId> {
-    let named = config.live_links().find(|(_, link)| {
-        flow.next_hop.is_some_and(|hop| link.next_hops.contains(&hop) || link.gateways.contains(&hop))
-            || link.flow_interface.is_some_and(|index| flow.output_interface == Some(index))
-    });
+    let has_interface = |link: &Link| link.flow_interface.is_some_and(|index| flow.output_interface == Some(index));
+    let has_next_hop =
+        |link: &Link| flow.next_hop.is_some_and(|hop| link.next_hops.contains(&hop) || link.gateways.contains(&hop));
+    // Links may share a gateway or an interface, so the one that has both comes first.
+    let candidates = config.live_links().filter(|(_, link)| has_next_hop(link) || has_interface(link));
+    let named = candidates.min_by_key(|(_, link)| !(has_next_hop(link) && has_interface(link)));
     let exchange = || config.live_links().find(|(_, link)| flow.next_hop.is_some_and(|hop| link.has_member(hop)));
     named.or_else(exchange).map(|(id, _)| id)
 }

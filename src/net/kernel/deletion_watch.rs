@@ -6,13 +6,13 @@
 //! probing leaves a fraction of a millisecond in which that can happen, rather than the time until the repair.
 
 use std::io::{self, Read};
-use std::os::fd::AsRawFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use nix::sys::socket::{NetlinkAddr, bind};
-use socket2::{SockFilter, Socket, Type};
+use socket2::{SockFilter, Socket};
 use tokio::sync::Notify;
+
+use super::notices::{self, KIND, PREFIX_LENGTH, PROTOCOL, equals, keep, kind, load};
 
 /// Notices read at a time. Any that are left count as a further trip.
 const BATCH: usize = 256;
@@ -27,8 +27,6 @@ pub struct DeletionWatch {
 
 impl DeletionWatch {
     pub(super) fn open(protocol: u8) -> io::Result<Self> {
-        let notices = Socket::new(libc::AF_NETLINK.into(), Type::RAW.nonblocking(), Some(libc::NETLINK_ROUTE.into()))?;
-        notices.attach_filter(&filter(protocol))?;
         let groups = [
             libc::RTNLGRP_IPV4_IFADDR,
             libc::RTNLGRP_IPV4_ROUTE,
@@ -37,7 +35,7 @@ impl DeletionWatch {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV6_RULE,
         ];
-        bind(notices.as_raw_fd(), &NetlinkAddr::new(0, groups.iter().map(|group| 1 << (group - 1)).sum()))?;
+        let notices = notices::subscribe(&groups, &filter(protocol))?;
         Ok(Self { notices, trips: AtomicU64::new(0), mended: AtomicU64::new(0), alarm: Notify::new() })
     }
 
@@ -66,16 +64,8 @@ impl DeletionWatch {
     }
 }
 
-/// Drops the rest in the kernel, so that a router's churn costs us nothing.
+/// Passes the deletion of a rule, of an address, and of a default route of ours.
 fn filter(protocol: u8) -> [SockFilter; 10] {
-    const KIND: u32 = 4;
-    const PREFIX_LENGTH: u32 = 17;
-    const PROTOCOL: u32 = 21;
-    let load = |size: u32, offset| SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, offset);
-    let equals = |value: u32, yes, no| SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, yes, no, value);
-    let keep = |bytes| SockFilter::new(libc::BPF_RET as u16, 0, 0, bytes);
-    // Netlink is in host order, and a filter loads in network order.
-    let kind = |kind: u16| u32::from(kind.to_be());
     [
         load(libc::BPF_H, KIND),
         equals(kind(libc::RTM_DELRULE), 6, 0),

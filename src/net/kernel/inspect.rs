@@ -7,10 +7,11 @@ use std::{fmt, io};
 use anyhow::Context;
 use futures_util::TryStreamExt;
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourState};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteFlags, RouteMessage};
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteVia};
 use netlink_packet_route::rule::{RuleAction, RuleAttribute};
 use rtnetlink::Handle;
 
+pub use super::default_routes::DefaultRoutes;
 pub use super::interface::{Interface, filters_strictly};
 use super::netlink::{address_family, as_io, explain};
 use super::{routes, rules};
@@ -77,6 +78,7 @@ impl Inspector {
                 RouteAttribute::Oif(index) => way.interface = NonZeroU32::new(index),
                 RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => way.gateway = Some(gateway.into()),
                 RouteAttribute::Gateway(RouteAddress::Inet6(gateway)) => way.gateway = Some(gateway.into()),
+                RouteAttribute::Via(RouteVia::Inet6(gateway)) => way.gateway = Some(gateway.into()),
                 RouteAttribute::Table(table) => way.table = table,
                 _ => {}
             }

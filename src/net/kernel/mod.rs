@@ -4,6 +4,8 @@
 //! Everything we install carries our protocol number, and nothing else is ever removed.
 
 pub mod cleanup;
+mod default_route_watch;
+mod default_routes;
 mod deletion_watch;
 pub mod inspect;
 pub mod instance;
@@ -11,7 +13,9 @@ mod interface;
 mod leftovers;
 pub mod marking;
 mod netlink;
+mod next_hop_objects;
 mod nftables;
+mod notices;
 pub mod on_link;
 mod probe_routing;
 mod route;
@@ -21,6 +25,7 @@ pub mod steering;
 pub mod survey;
 #[cfg(test)]
 mod tests;
+mod underlay;
 
 pub use deletion_watch::DeletionWatch;
 pub use probe_routing::{Exit, LinkProblem, LinkStatus, ProbeRouting};

@@ -1,6 +1,7 @@
 //! Pins each link's probes to that link: a mark selects a rule, the rule a table, and the table holds
 //! the link's gateway and then an unreachable route (safety rule 8).
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -10,16 +11,19 @@ use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::{FutureExt, Stream, StreamExt};
+use ipnet::IpNet;
 use netlink_packet_route::route::RouteType;
 use rtnetlink::{Handle, MulticastGroup};
-use tracing::warn;
+use tokio::sync::watch;
+use tracing::{info, warn};
 
+use super::default_routes::DefaultRoutes;
 use super::deletion_watch::DeletionWatch;
-use super::interface::{self, Interface};
+use super::interface::Interface;
 use super::netlink::{as_io, explain, open};
 use super::route::Hop;
 use super::rules::{self, Rule, Selector};
-use super::{leftovers, on_link, routes};
+use super::{default_route_watch, leftovers, on_link, routes};
 use crate::base::units::{Family, LinkId, PerFamily};
 use crate::config::{Config, Link};
 
@@ -31,12 +35,16 @@ const RECHECK: Duration = Duration::from_secs(2);
 pub struct Exit {
     pub interface: NonZeroU32,
     pub source: IpAddr,
+    /// The VRF that the interface is in.
+    pub vrf: Option<NonZeroU32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkStatus {
     pub carrier: bool,
-    /// For each family that the link carries: its exit, or why it has none.
+    /// As configured, or those of its default routes.
+    pub gateways: Vec<IpAddr>,
+    /// For each family that is to be probed: its exit, or why it has none.
     pub exits: PerFamily<Option<Result<Exit, LinkProblem>>>,
 }
 
@@ -46,6 +54,7 @@ pub struct LinkStatus {
 pub enum LinkProblem {
     NoInterface(String),
     NoCarrier(String),
+    NoDefaultRoute(String),
     NoAddress { interface: String, family: Family },
     NoRoute { interface: String, family: Family, gateway: Option<IpAddr>, cause: String },
     NoSocket { source: IpAddr, cause: String },
@@ -56,6 +65,9 @@ impl fmt::Display for LinkProblem {
         match self {
             Self::NoInterface(interface) => write!(f, "there is no interface {interface}"),
             Self::NoCarrier(interface) => write!(f, "{interface} is down or has no carrier"),
+            Self::NoDefaultRoute(interface) => {
+                write!(f, "its gateway is \"auto\", but no default route leads by {interface}")
+            }
             Self::NoAddress { interface, family } => {
                 write!(f, "{interface} has no {family} address to probe from; add one, or set probe.source")
             }
@@ -72,6 +84,16 @@ impl fmt::Display for LinkProblem {
 
 impl std::error::Error for LinkProblem {}
 
+/// What a probe table holds in one family, beside its unreachable route.
+#[derive(Clone, Default, PartialEq)]
+struct Contents {
+    hop: Option<Hop>,
+    /// What it reaches without a gateway.
+    neighbours: Vec<IpNet>,
+    /// Far ends of tunnels, whose packets must not enter the link.
+    exempt: Vec<IpAddr>,
+}
+
 pub struct ProbeRouting {
     config: Arc<Config>,
     netlink: Handle,
@@ -79,19 +101,30 @@ pub struct ProbeRouting {
     deletion_watch: Arc<DeletionWatch>,
     /// The rules as we last left them.
     rules: Vec<Rule>,
+    /// Likewise, by table and family.
+    tables: BTreeMap<(u32, Family), Contents>,
+    /// While some link follows them.
+    default_routes: Option<watch::Receiver<DefaultRoutes>>,
 }
 
 impl ProbeRouting {
     /// Removes what a crashed daemon left, and refuses numbers that someone else uses.
     pub async fn start(config: Arc<Config>) -> anyhow::Result<Self> {
-        use MulticastGroup::{Ipv4Ifaddr, Ipv4Netconf, Ipv4Rule, Ipv6Ifaddr, Ipv6Rule, Link};
+        use MulticastGroup::{Ipv4Ifaddr, Ipv4Rule, Ipv6Ifaddr, Ipv6Rule, Link};
         let (listener, _, changes) =
-            rtnetlink::new_multicast_connection(&[Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Rule, Ipv6Rule, Ipv4Netconf])
+            rtnetlink::new_multicast_connection(&[Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Rule, Ipv6Rule])
                 .context("cannot listen to netlink")?;
         tokio::spawn(listener);
         let deletion_watch = Arc::new(DeletionWatch::open(config.kernel.protocol).context("cannot listen to netlink")?);
-        let probe_routing =
-            Self { config, netlink: open()?, changes: Box::pin(changes.map(drop)), deletion_watch, rules: Vec::new() };
+        let probe_routing = Self {
+            config,
+            netlink: open()?,
+            changes: Box::pin(changes.map(drop)),
+            deletion_watch,
+            rules: Vec::new(),
+            tables: BTreeMap::new(),
+            default_routes: None,
+        };
         probe_routing.remove().await?;
         for (link, family) in probed(&probe_routing.config) {
             probe_routing.check_free(link, family).await?;
@@ -118,21 +151,14 @@ impl ProbeRouting {
         for (link, family) in after.iter().filter(|entry| !before.contains(entry)) {
             self.check_free(*link, *family).await?;
         }
-        let (kept, gone): (Vec<_>, Vec<_>) = before.into_iter().partition(|entry| after.contains(entry));
-        let failed = |error| explain("remove a route", &error);
-        for (link, family) in kept {
-            let [old, new] = [&self.config, &config].map(|config| &config.links[link.index()]);
-            if !old.leads_as(new) || old.next_hops != new.next_hops {
-                let table = numbers.table_of(link);
-                routes::clear(&self.netlink, numbers, table, family, RouteType::Unicast).await.map_err(failed)?;
-            }
-        }
         self.config = config;
         // Rules go before the tables that they point at.
         let statuses = self.reconcile().await;
-        for (link, family) in gone {
-            for kind in [RouteType::Unicast, RouteType::Unreachable] {
-                routes::clear(&self.netlink, numbers, numbers.table_of(link), family, kind).await.map_err(failed)?;
+        for (link, family) in before.into_iter().filter(|entry| !after.contains(entry)) {
+            let table = numbers.table_of(link);
+            self.tables.remove(&(table, family));
+            for kind in [RouteType::Unicast, RouteType::Throw, RouteType::Unreachable] {
+                self.clear(table, family, kind).await?;
             }
         }
         statuses
@@ -141,6 +167,7 @@ impl ProbeRouting {
     /// Returns when [`Self::reconcile`] may find something new.
     pub async fn changed(&mut self) {
         tokio::select! {
+            Some(()) = async { self.default_routes.as_mut()?.changed().await.ok() } => {}
             Some(()) = self.changes.next() => {}
             () = self.deletion_watch.tripped() => {}
             () = tokio::time::sleep(RECHECK) => {}
@@ -151,36 +178,46 @@ impl ProbeRouting {
     /// Installs whatever is missing, and tells how each link stands.
     pub async fn reconcile(&mut self) -> anyhow::Result<Vec<LinkStatus>> {
         let trips = self.deletion_watch.trips();
+        let config = Arc::clone(&self.config);
+        let defaults = self.default_routes().await?;
+        let failed = |error| explain("read interfaces", &error);
+        let mut interfaces = Vec::new();
+        let mut far_ends = Vec::new();
+        for link in &config.links {
+            let interface = Interface::find(&self.netlink, &link.interface).await.map_err(failed)?;
+            let mut own = link.tunnel_endpoints.clone();
+            if let Some(interface) = &interface {
+                own.extend(interface.far_ends(&self.netlink).await.map_err(failed)?);
+            }
+            interfaces.push(interface);
+            far_ends.push(own);
+        }
         let mut statuses = Vec::new();
         let mut rules = Vec::new();
-        for (id, link) in LinkId::all(self.config.links.len()).zip(&self.config.links) {
-            let interface = Interface::find(&self.netlink, &link.interface)
-                .await
-                .map_err(|error| explain("read interfaces", &error))?;
-            let mut status = LinkStatus {
-                carrier: interface.as_ref().is_some_and(|found| found.carrier),
-                exits: PerFamily::default(),
-            };
+        for (id, link) in LinkId::all(config.links.len()).zip(&config.links) {
+            let interface = interfaces[id.index()].as_ref();
+            let table = config.kernel.table_of(id);
+            // One tunnel may run within another, whose outer packets then inherit the mark in turn.
+            let exempt = if far_ends[id.index()].is_empty() { Vec::new() } else { far_ends.concat() };
             for family in Family::BOTH.into_iter().filter(|family| link.carries(*family)) {
-                let table = self.config.kernel.table_of(id);
-                routes::ensure(&self.netlink, self.config.kernel, table, family, None)
-                    .await
-                    .map_err(|error| explain("add a route", &error))?;
-                let mark = self.config.kernel.mark_of(id);
-                let selectors = match self.config.classes[..] {
+                let hop = interface.and_then(|interface| defaults.first_hop(link, interface, family));
+                let neighbours = interface.map(|found| on_link::neighbours(link, found, family)).unwrap_or_default();
+                let exempt = exempt.iter().copied().filter(|host| Family::of(*host) == family).collect();
+                self.prepare_table(link, table, family, Contents { hop, neighbours, exempt }).await?;
+                let mark = config.kernel.mark_of(id);
+                let selectors = match config.classes[..] {
                     [] => &[Selector::Mark(mark)][..],
                     _ => &[Selector::LocalMark(mark), Selector::ForwardedMark(mark)],
                 };
                 rules.extend(selectors.iter().map(|selector| Rule { family, table, selector: *selector }));
-                let exit = self.open_exit(interface.as_ref(), link, table, family).await;
-                // Strict reverse-path filtering drops a reply unless its way back is by the same link.
-                if let Ok(Exit { source: source @ IpAddr::V4(_), .. }) = exit
-                    && family.pick(&self.config.probe.source) != Some(source)
-                    && interface::filters_strictly(&link.interface)
-                {
-                    rules.push(Rule { family, table, selector: Selector::Source(source) });
-                }
-                status.exits[family] = Some(exit);
+            }
+            let mut status = LinkStatus {
+                carrier: interface.is_some_and(|found| found.carrier),
+                gateways: interface.map(|found| defaults.gateways(link, found)).unwrap_or_default(),
+                exits: PerFamily::default(),
+            };
+            for family in defaults.families(link, interface) {
+                status.exits[family] = Some(self.open_exit(&defaults, interface, link, table, family).await);
             }
             statuses.push(status);
         }
@@ -195,8 +232,47 @@ impl ProbeRouting {
         Ok(statuses)
     }
 
+    /// Empty unless some link follows them.
+    async fn default_routes(&mut self) -> anyhow::Result<DefaultRoutes> {
+        if !self.config.links.iter().any(|link| link.has_auto_gateway) {
+            self.default_routes = None;
+        } else if self.default_routes.is_none() {
+            self.default_routes = Some(default_route_watch::start().await?);
+        }
+        Ok(self.default_routes.as_mut().map(|routes| routes.borrow_and_update().clone()).unwrap_or_default())
+    }
+
+    /// Removes what is out of date, and adds all but the routes by the link.
+    async fn prepare_table(&mut self, link: &Link, table: u32, family: Family, wanted: Contents) -> anyhow::Result<()> {
+        let numbers = self.config.kernel;
+        let failed = |error| explain("add a route", &error);
+        routes::ensure(&self.netlink, numbers, table, family, None).await.map_err(failed)?;
+        let before = self.tables.get(&(table, family)).cloned().unwrap_or_default();
+        if before.hop != wanted.hop || before.neighbours != wanted.neighbours {
+            self.clear(table, family, RouteType::Unicast).await?;
+            if let Some(gateway) = wanted.hop.and_then(|hop| hop.gateway).filter(|_| link.has_auto_gateway) {
+                let link = &link.name;
+                info!(link, %gateway, "the {family} gateway of link {link} is now {gateway}");
+            }
+        }
+        if before.exempt.iter().any(|host| !wanted.exempt.contains(host)) {
+            self.clear(table, family, RouteType::Throw).await?;
+        }
+        self.tables.insert((table, family), wanted.clone());
+        for host in wanted.exempt {
+            routes::exempt(&self.netlink, numbers, table, host).await.map_err(failed)?;
+        }
+        Ok(())
+    }
+
+    async fn clear(&self, table: u32, family: Family, kind: RouteType) -> anyhow::Result<()> {
+        let cleared = routes::clear(&self.netlink, self.config.kernel, table, family, kind).await;
+        cleared.map_err(|error| explain("remove a route", &error))
+    }
+
     async fn open_exit(
         &self,
+        defaults: &DefaultRoutes,
         interface: Option<&Interface>,
         link: &Link,
         table: u32,
@@ -207,12 +283,12 @@ impl ProbeRouting {
         if !interface.carrier {
             return Err(LinkProblem::NoCarrier(name()));
         }
-        let gateway = family.pick(&link.gateways);
+        let hop = defaults.first_hop(link, interface, family).ok_or_else(|| LinkProblem::NoDefaultRoute(name()))?;
+        let gateway = hop.gateway;
         let chosen = family.pick(&link.sources).or(family.pick(&self.config.probe.source));
         let chosen = chosen.or_else(|| link.is_exchange().then(|| on_link::site_address(&self.config, family))?);
-        let source = chosen.or_else(|| interface.address_toward(family, gateway));
+        let source = chosen.or_else(|| defaults.source(link, interface, family));
         let source = source.ok_or_else(|| LinkProblem::NoAddress { interface: name(), family })?;
-        let hop = Hop { interface: interface.index.get(), gateway };
         let no_route =
             |error| LinkProblem::NoRoute { interface: name(), family, gateway, cause: as_io(&error).to_string() };
         for network in on_link::neighbours(link, interface, family) {
@@ -224,7 +300,7 @@ impl ProbeRouting {
         if !link.is_exchange() {
             routes::ensure(&self.netlink, self.config.kernel, table, family, Some(hop)).await.map_err(no_route)?;
         }
-        Ok(Exit { interface: interface.index, source })
+        Ok(Exit { interface: interface.index, source, vrf: interface.vrf })
     }
 
     pub async fn remove(&self) -> anyhow::Result<()> {

@@ -1,5 +1,7 @@
 //! The routes in the probe tables.
 
+use std::net::IpAddr;
+
 use anyhow::ensure;
 use futures_util::TryStreamExt;
 use ipnet::IpNet;
@@ -28,9 +30,20 @@ pub async fn ensure(
     route.header.kind = if via.is_some() { RouteType::Unicast } else { RouteType::Unreachable };
     let metric = if via.is_some() { GATEWAY_METRIC } else { UNREACHABLE_METRIC };
     route.attributes = vec![RouteAttribute::Table(table), RouteAttribute::Priority(metric)];
-    if let Some(hop) = via {
-        hop.direct(&mut route);
-    }
+    let added = match via {
+        Some(hop) => hop.add(netlink, route).await,
+        None => netlink.route().add(route).execute().await,
+    };
+    tolerate(added, &[libc::EEXIST])
+}
+
+/// Makes packets to `host` pass over the table, and go on to the next rule.
+pub async fn exempt(netlink: &Handle, numbers: Kernel, table: u32, host: IpAddr) -> Result<(), Error> {
+    let mut route = blank_route(Family::of(host));
+    route.header.protocol = numbers.protocol.into();
+    route.header.kind = RouteType::Throw;
+    route.header.destination_prefix_length = IpNet::from(host).prefix_len();
+    route.attributes = vec![RouteAttribute::Table(table), RouteAttribute::Destination(host.into())];
     tolerate(netlink.route().add(route).execute().await, &[libc::EEXIST])
 }
 
@@ -47,8 +60,8 @@ pub async fn ensure_on_link(
     route.header.kind = RouteType::Unicast;
     route.header.destination_prefix_length = network.prefix_len();
     route.attributes = vec![RouteAttribute::Table(table), RouteAttribute::Destination(network.addr().into())];
-    Hop { interface, gateway: None }.direct(&mut route);
-    tolerate(netlink.route().add(route).execute().await, &[libc::EEXIST])
+    let hop = Hop { interface, gateway: None };
+    tolerate(hop.add(netlink, route).await, &[libc::EEXIST])
 }
 
 /// Removes our routes of one kind from a probe table.

@@ -1,7 +1,5 @@
 //! The policy-routing rules that lead probes to their tables.
 
-use std::net::IpAddr;
-
 use anyhow::bail;
 use futures_util::TryStreamExt;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
@@ -23,7 +21,6 @@ pub enum Selector {
     LocalMark(u32),
     /// Forwarded packets of a class. They get their mark before any rule has seen them.
     ForwardedMark(u32),
-    Source(IpAddr),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,17 +35,12 @@ impl Rule {
         let mut message = RuleMessage::default();
         message.header.family = address_family(self.family);
         message.header.action = RuleAction::ToTable;
-        // A mark must win over a source address that two links share.
         let (priority, selectors) = match self.selector {
             Selector::Mark(mark) => (numbers.rule_priority, vec![RuleAttribute::FwMark(mark)]),
             Selector::LocalMark(mark) => {
                 (numbers.rule_priority, vec![RuleAttribute::FwMark(mark), RuleAttribute::Iifname("lo".to_owned())])
             }
             Selector::ForwardedMark(mark) => (FORWARDED_PRIORITY, vec![RuleAttribute::FwMark(mark)]),
-            Selector::Source(address) => {
-                message.header.src_len = ipnet::IpNet::from(address).prefix_len();
-                (numbers.rule_priority + 1, vec![RuleAttribute::Source(address)])
-            }
         };
         let owner = RuleAttribute::Protocol(numbers.protocol.into());
         message.attributes = vec![RuleAttribute::Table(self.table), RuleAttribute::Priority(priority), owner];

@@ -1,13 +1,14 @@
 //! Socket filters. A raw socket would otherwise be handed a copy of every ICMP or TCP packet that
-//! the host receives.
+//! the host receives, and a packet socket every packet that it forwards too.
 
 use libc::{
-    BPF_ALU, BPF_B, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET, BPF_RSH, BPF_SUB, BPF_W,
+    BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH,
+    BPF_RET, BPF_RSH, BPF_SUB, BPF_W,
 };
 use socket2::SockFilter;
 
-use super::packet::Transport;
-use crate::base::units::Family;
+use super::packet::{TAG_MASK, TAG_STEP, Transport};
+use crate::base::units::{Family, LinkId};
 use crate::engine::control::ProbeId;
 
 const fn step(code: u32, operand: u32) -> SockFilter {
@@ -19,29 +20,95 @@ const fn compare(value: u32, if_equal: u8, otherwise: u8) -> SockFilter {
     SockFilter::new((BPF_JMP | BPF_JEQ) as u16, if_equal, otherwise, value)
 }
 
-pub const NOTHING: [SockFilter; 1] = [step(BPF_RET, 0)];
+const ACCEPT: SockFilter = step(BPF_RET, u32::MAX);
+const REJECT: SockFilter = step(BPF_RET, 0);
+pub const NOTHING: [SockFilter; 1] = [REJECT];
 
-/// Passes packets that carry `tag` or that of its checks or contests, and ICMP errors, whose quoted probe is read later.
+/// Of TCP's flags: an answer to a SYN has one of them.
+const SYN_OR_RST: u32 = 0x06;
+const IPV6_HEADER_BYTES: u32 = 40;
+
+// In the parts below, X is the offset of the ICMP, TCP or UDP header. Each part ends the program.
+
+/// Passes the token in A if it has any of our tags.
+fn tagged(tag: u32) -> [SockFilter; 6] {
+    [
+        step(BPF_ALU | BPF_RSH, ProbeId::BITS),
+        step(BPF_ALU | BPF_SUB, tag),
+        step(BPF_ALU | BPF_AND, TAG_MASK),
+        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 1, 0, TAG_STEP * LinkId::LIMIT as u32),
+        ACCEPT,
+        REJECT,
+    ]
+}
+
+fn icmp_answers(tag: u32) -> Vec<SockFilter> {
+    let mut part = vec![step(BPF_LD | BPF_W | BPF_IND, 4)];
+    part.extend(tagged(tag));
+    part
+}
+
+fn tcp_answers(tag: u32) -> Vec<SockFilter> {
+    let flags = [step(BPF_LD | BPF_B | BPF_IND, 13), step(BPF_ALU | BPF_AND, SYN_OR_RST), compare(0, 0, 1), REJECT];
+    let token = [step(BPF_LD | BPF_W | BPF_IND, 8), step(BPF_ALU | BPF_SUB, 1)];
+    flags.into_iter().chain(token).chain(tagged(tag)).collect()
+}
+
+fn udp_to(ports: &[u16]) -> Vec<SockFilter> {
+    let mut part = vec![step(BPF_LD | BPF_H | BPF_IND, 2)];
+    for port in ports {
+        part.extend([compare((*port).into(), 0, 1), ACCEPT]);
+    }
+    part.push(REJECT);
+    part
+}
+
+/// For a raw socket. Passes packets that carry one of our tags, and ICMP errors, whose quoted probe is read later.
 pub fn replies(family: Family, transport: Transport, tag: u32) -> Vec<SockFilter> {
-    // X becomes the offset of the ICMP or TCP header.
     let mut program = vec![match family {
         Family::V4 => step(BPF_LDX | BPF_B | BPF_MSH, 0),
         Family::V6 => step(BPF_LDX | BPF_IMM, 0),
     }];
     if transport == Transport::Tcp {
-        program.extend([step(BPF_LD | BPF_W | BPF_IND, 8), step(BPF_ALU | BPF_SUB, 1)]);
-    } else {
-        let errors: &[u32] = if family == Family::V4 { &[3, 11, 12] } else { &[1, 2, 3, 4] };
-        program.push(step(BPF_LD | BPF_B | BPF_IND, 0));
-        // To the accepting return: past the other errors and the three steps that check the tag.
-        program.extend(errors.iter().enumerate().map(|(n, kind)| compare(*kind, (errors.len() - n + 2) as u8, 0)));
-        program.push(step(BPF_LD | BPF_W | BPF_IND, 4));
+        program.extend(tcp_answers(tag));
+        return program;
     }
-    program.extend([
-        step(BPF_ALU | BPF_RSH, ProbeId::BITS + 2),
-        compare(tag >> 2, 0, 1),
-        step(BPF_RET, u32::MAX),
-        step(BPF_RET, 0),
-    ]);
+    let errors: &[u32] = if family == Family::V4 { &[3, 11, 12] } else { &[1, 2, 3, 4] };
+    program.push(step(BPF_LD | BPF_B | BPF_IND, 0));
+    for kind in errors {
+        program.extend([compare(*kind, 0, 1), ACCEPT]);
+    }
+    program.extend(icmp_answers(tag));
+    program
+}
+
+/// For a packet socket. Passes answers to probes, but no ICMP errors: those may be anyone's.
+pub fn answers_on_wire(family: Family, tag: u32, stamp_ports: &[u16]) -> Vec<SockFilter> {
+    let parts = [
+        (Transport::Icmp, icmp_answers(tag)),
+        (Transport::Tcp, tcp_answers(tag)),
+        (Transport::Udp, udp_to(stamp_ports)),
+    ];
+    on_wire(family, parts)
+}
+
+/// For a packet socket. Passes every echo reply.
+pub fn echo_replies_on_wire(family: Family) -> Vec<SockFilter> {
+    let echo_reply = if family == Family::V4 { 0 } else { 129 };
+    let part = vec![step(BPF_LD | BPF_B | BPF_IND, 0), compare(echo_reply, 0, 1), ACCEPT, REJECT];
+    on_wire(family, [(Transport::Icmp, part)])
+}
+
+/// Hands a packet that starts with its IP header to the part for its protocol.
+fn on_wire(family: Family, parts: impl IntoIterator<Item = (Transport, Vec<SockFilter>)>) -> Vec<SockFilter> {
+    let mut program = match family {
+        Family::V4 => vec![step(BPF_LDX | BPF_B | BPF_MSH, 0), step(BPF_LD | BPF_B | BPF_ABS, 9)],
+        Family::V6 => vec![step(BPF_LDX | BPF_IMM, IPV6_HEADER_BYTES), step(BPF_LD | BPF_B | BPF_ABS, 6)],
+    };
+    for (transport, part) in parts {
+        program.push(compare(transport.protocol(family).0.into(), 0, part.len() as u8));
+        program.extend(part);
+    }
+    program.push(REJECT);
     program
 }

@@ -10,6 +10,7 @@ mod receiver;
 mod sender;
 #[cfg(test)]
 mod tests;
+mod wire;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -22,6 +23,8 @@ use ordinary::{OrdinarySender, Origin};
 use packet::{DAY, Format, Transport};
 use receiver::{Packet, Receiver};
 use sender::Sender;
+use tracing::warn;
+use wire::{Arrival, Seen, Sightings};
 
 use crate::base::clock::{Clock, wall};
 use crate::base::units::{Family, LinkId, PerFamily, Time};
@@ -42,11 +45,14 @@ pub struct Prober {
     contest_format: Format,
     ordinary: OrdinarySender,
     pub stamp: stamp::sender::Sender,
-    /// Where STAMP's replies are awaited.
-    stamp_ports: PerFamily<u16>,
+    /// Where STAMP's replies are awaited, by link.
+    stamp_ports: PerFamily<Vec<u16>>,
     clock: Clock,
     /// Replies may come back by any link, so these serve all.
     receivers: Vec<Receiver>,
+    sightings: Sightings,
+    check_sightings: Sightings,
+    contest_sightings: Sightings,
     /// By link.
     senders: Vec<PerFamily<Option<Sender>>>,
     /// Holding these keeps other programs off the source ports of TCP probes.
@@ -60,16 +66,19 @@ pub struct Prober {
 impl Prober {
     pub fn open(config: Arc<Config>, clock: Clock) -> anyhow::Result<Self> {
         let mut format = Format::new(&config.probe, rand::random());
+        format.links = config.links.len();
         let mut receivers = Vec::new();
         let mut ports = Vec::new();
-        let mut stamp_ports = PerFamily::default();
+        let mut stamp_ports = PerFamily::<Vec<u16>>::default();
         for family in families(&config) {
             for transport in transports(&config, family) {
                 if transport == Transport::Udp {
-                    let (receiver, port) =
-                        Receiver::open_udp(family, clock).context("cannot open a socket for STAMP")?;
-                    receivers.push(receiver);
-                    stamp_ports[family] = port;
+                    for _ in &config.links {
+                        let (receiver, port) =
+                            Receiver::open_udp(family, clock).context("cannot open a socket for STAMP")?;
+                        receivers.push(receiver);
+                        stamp_ports[family].push(port);
+                    }
                     continue;
                 }
                 let receiver = Receiver::open(family, transport, &format, clock);
@@ -80,11 +89,18 @@ impl Prober {
                     _ => anyhow::anyhow!("cannot open a raw {family} socket: {error}"),
                 })?);
                 if transport == Transport::Tcp {
-                    let (sockets, numbers) =
-                        sender::reserve_ports(family).context("cannot reserve ports for TCP probes")?;
+                    let (sockets, numbers) = sender::reserve_ports(family, config.links.len())
+                        .context("cannot reserve ports for TCP probes")?;
                     ports.extend(sockets);
                     format.source_ports[family] = numbers;
                 }
+            }
+            match Receiver::open_wire(family, &format, &stamp_ports[family], clock) {
+                Ok(receiver) => receivers.push(receiver),
+                Err(error) => warn!(
+                    "cannot open a packet socket for {family}: {error}; a strict reverse-path filter will hide replies. \
+                     Add AF_PACKET to the unit's RestrictAddressFamilies"
+                ),
             }
         }
         let senders = config.links.iter().map(|_| PerFamily::default()).collect();
@@ -98,6 +114,9 @@ impl Prober {
             stamp_ports,
             clock,
             receivers,
+            sightings: Sightings::new(),
+            check_sightings: Sightings::new(),
+            contest_sightings: Sightings::new(),
             senders,
             _ports: ports,
             packet: Vec::new(),
@@ -117,13 +136,13 @@ impl Prober {
         let sockets = |config| {
             Vec::from_iter(families(config).map(|family| (family, Vec::from_iter(transports(config, family)))))
         };
-        if config.probe != self.config.probe || sockets(&config) != sockets(&self.config) {
+        let has_other_links = config.links.len() != self.config.links.len();
+        if has_other_links || config.probe != self.config.probe || sockets(&config) != sockets(&self.config) {
             *self = Self { deletion_watch: self.deletion_watch.clone(), ..Self::open(config, self.clock)? };
             return Ok(true);
         }
-        self.senders.resize_with(config.links.len(), PerFamily::default);
         for (index, senders) in self.senders.iter_mut().enumerate() {
-            if !self.config.links.get(index).is_some_and(|old| old.leads_as(&config.links[index])) {
+            if !self.config.links[index].leads_as(&config.links[index]) {
                 *senders = PerFamily::default();
             }
         }
@@ -161,7 +180,8 @@ impl Prober {
         senders
             .filter(|(link, _)| !self.config.links[link.index()].is_exchange())
             .filter_map(|(link, by)| {
-                Some(ping::Way { source: by[family].as_ref()?.exit().source, mark: self.config.kernel.mark_of(link) })
+                let Exit { source, vrf, .. } = by[family].as_ref()?.exit();
+                Some(ping::Way { source, vrf, mark: self.config.kernel.mark_of(link) })
             })
             .collect()
     }
@@ -182,11 +202,13 @@ impl Prober {
         let sender =
             self.senders[probe.link.index()][Family::of(probe.target)].as_ref().ok_or(io::ErrorKind::NotConnected)?;
         let source = sender.exit().source;
+        let sightings = if options.is_for_contest { &mut self.contest_sightings } else { &mut self.sightings };
+        sightings.on_sent(probe.id, true);
         let size = options.class.as_ref().and_then(|class| class.size).unwrap_or(self.config.probe.size);
         if probe.method == TargetMethod::Stamp {
             let (peer, stream) = options.peer.as_ref().ok_or(io::ErrorKind::Unsupported)?;
             let payload = self.stamp.write(self.clock.now(), stamp::listener::read_clock(), probe, peer, *stream, size);
-            let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)]);
+            let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)][probe.link.index()]);
             packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
         } else {
             let format = if options.is_for_contest { &self.contest_format } else { &self.format };
@@ -214,6 +236,8 @@ impl Prober {
         let transport = Transport::of(method);
         let probe = |link| Probe { id, destination, link, target, method, serial: id.number() as u8 };
         let size = self.config.probe.size;
+        // A check by ordinary forwarding stands for real traffic, which the host's filters do apply to.
+        self.check_sightings.on_sent(id, matches!(via, Via::Link(_)));
         match via {
             Via::Link(_) if !self.probe_routes_intact() => Err(io::ErrorKind::Interrupted.into()),
             Via::Link(link) => {
@@ -244,14 +268,19 @@ impl Prober {
     /// Gives `deliver` what has arrived, each with the time at which it was read.
     pub fn receive(&mut self, mut deliver: impl FnMut(Time, Event)) {
         for receiver in &mut self.receivers {
-            let transport = receiver.transport;
-            let read = |from: SocketAddr, packet: &[u8]| match transport {
-                Transport::Udp => self.stamp.read(from, packet).map(Packet::Reply),
-                _ => {
-                    let check = || self.check_format.read(transport, from.ip(), packet).map(Packet::CheckReply);
-                    let contest = || self.contest_format.read(transport, from.ip(), packet).map(Packet::ContestReply);
-                    self.format.read(transport, from.ip(), packet).map(Packet::Reply).or_else(check).or_else(contest)
+            let read = |Arrival { transport, from, bytes }: Arrival<'_>, seen: Seen| {
+                // STAMP counts each reply once by itself.
+                if transport == Transport::Udp {
+                    return self.stamp.read(from, bytes).map(Packet::Reply);
                 }
+                if let Some(reply) = self.format.read(transport, from.ip(), bytes) {
+                    return self.sightings.counts(reply.id, seen).then_some(Packet::Reply(reply));
+                }
+                if let Some(reply) = self.contest_format.read(transport, from.ip(), bytes) {
+                    return self.contest_sightings.counts(reply.id, seen).then_some(Packet::ContestReply(reply));
+                }
+                let reply = self.check_format.read(transport, from.ip(), bytes)?;
+                self.check_sightings.counts(reply.id, seen).then_some(Packet::CheckReply(reply))
             };
             receiver.drain(read, &mut deliver);
         }

@@ -2,6 +2,9 @@
 //!
 //! Every probe carries 32 bits: a tag drawn at start, then its [`ProbeId`]. They travel as ICMP's
 //! identifier and sequence number, or as TCP's sequence number.
+//!
+//! Each link has a tag and source ports of its own. Connection tracking would otherwise take the probes
+//! of links that share a source for one flow, and give them all the first link's NAT address.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -12,7 +15,7 @@ use etherparse::{
     UdpHeader,
 };
 
-use crate::base::units::{Family, PerFamily};
+use crate::base::units::{Family, LinkId, PerFamily};
 use crate::config::{Probing, TargetMethod};
 use crate::engine::control::{Probe, ProbeId, Reply, ReplyKind};
 
@@ -31,11 +34,23 @@ impl Transport {
             TargetMethod::Tcp => Self::Tcp,
         }
     }
+
+    pub fn protocol(self, family: Family) -> IpNumber {
+        match (self, family) {
+            (Self::Icmp, Family::V4) => IpNumber::ICMP,
+            (Self::Icmp, Family::V6) => IpNumber::IPV6_ICMP,
+            (Self::Tcp, _) => IpNumber::TCP,
+            (Self::Udp, _) => IpNumber::UDP,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Format {
+    /// That of the first link. Each further link's is [`TAG_STEP`] higher.
     pub tag: u32,
+    pub links: usize,
+    is_for_checks: bool,
     /// An echo request's payload starts with these random bytes, which another program's replies lack.
     cookie: Vec<u8>,
     tcp_port: u16,
@@ -45,6 +60,10 @@ pub struct Format {
 
 /// Bytes. Enough that no other program's payload begins so by chance.
 const COOKIE: usize = 8;
+/// The tags in between are those of checks and contests.
+pub const TAG_STEP: u32 = 3;
+/// Tags wrap around.
+pub const TAG_MASK: u32 = u32::MAX >> ProbeId::BITS;
 /// ICMP timestamps count from midnight.
 pub const DAY: Duration = Duration::from_secs(86_400);
 
@@ -73,25 +92,40 @@ impl Format {
     pub fn new(settings: &Probing, entropy: u128) -> Self {
         Self {
             tag: entropy as u32 >> ProbeId::BITS,
+            links: 1,
+            is_for_checks: false,
             cookie: entropy.to_be_bytes()[..COOKIE.min(settings.size.into())].to_vec(),
             tcp_port: settings.tcp_port,
             source_ports: PerFamily::default(),
         }
     }
 
-    /// The same but for the last bit of the tag, so that a check can never pass for a sample.
+    /// The same but for the tags, so that a check can never pass for a sample.
     pub fn for_checks(&self) -> Self {
-        Self { tag: self.tag ^ 1, ..self.clone() }
+        Self { tag: (self.tag + 1) & TAG_MASK, is_for_checks: true, ..self.clone() }
     }
 
-    /// Likewise for the probes that compare the members of an exchange, with the bit before.
+    fn tag_of(&self, probe: &Probe) -> u32 {
+        // A check after a move must not be given the NAT address of one before it, so checks take turns.
+        let place =
+            if self.is_for_checks { probe.id.number() % LinkId::LIMIT as u32 } else { probe.link.index() as u32 };
+        (self.tag + TAG_STEP * place) & TAG_MASK
+    }
+
+    fn has_tag(&self, tag: u32) -> bool {
+        let count = if self.is_for_checks { LinkId::LIMIT } else { self.links };
+        let offset = tag.wrapping_sub(self.tag) & TAG_MASK;
+        offset.is_multiple_of(TAG_STEP) && offset / TAG_STEP < count as u32
+    }
+
+    /// Likewise for the probes that compare the members of an exchange.
     pub fn for_contests(&self) -> Self {
-        Self { tag: self.tag ^ 2, ..self.clone() }
+        Self { tag: (self.tag + 2) & TAG_MASK, ..self.clone() }
     }
 
     /// The packet from its ICMP or TCP header on. `size` is that of an echo request's payload.
     pub fn write(&self, probe: &Probe, source: IpAddr, size: u16, time_of_day: Duration, out: &mut Vec<u8>) {
-        let token = self.tag << ProbeId::BITS | probe.id.number();
+        let token = self.tag_of(probe) << ProbeId::BITS | probe.id.number();
         let (id, seq) = ((token >> 16) as u16, token as u16);
         out.clear();
         match (probe.method, probe.target) {
@@ -122,7 +156,9 @@ impl Format {
 
     fn syn(&self, probe: &Probe, source: IpAddr, token: u32) -> TcpHeader {
         let ports = &self.source_ports[Family::of(source)];
-        let port = ports.get(usize::from(probe.serial) % ports.len().max(1)).copied().unwrap_or_default();
+        let share = (ports.len() / self.links).max(1);
+        let port =
+            ports.get(probe.link.index() * share + usize::from(probe.serial) % share).copied().unwrap_or_default();
         let mut header = TcpHeader::new(port, self.tcp_port, token, 64_240);
         header.syn = true;
         header.checksum = match (source, probe.target) {
@@ -220,6 +256,6 @@ impl Format {
     }
 
     fn reply(&self, token: u32, target: IpAddr, method: TargetMethod, kind: ReplyKind) -> Option<Reply> {
-        (token >> ProbeId::BITS == self.tag).then_some(Reply { id: ProbeId::new(token), target, method, kind })
+        self.has_tag(token >> ProbeId::BITS).then_some(Reply { id: ProbeId::new(token), target, method, kind })
     }
 }

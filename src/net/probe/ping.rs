@@ -1,6 +1,6 @@
 //! One-off echo requests by a given link, outside the controller's schedule.
 
-use std::io;
+use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -8,6 +8,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use surge_ping::{Client, Config, ICMP, IcmpPacket, PingIdentifier, PingSequence};
 
+use super::wire::Arrival;
+use super::{filter, wire};
 use crate::base::units::Family;
 use crate::net::sys;
 
@@ -18,6 +20,8 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Way {
     pub source: IpAddr,
     pub mark: u32,
+    /// The VRF that the link is in.
+    pub vrf: Option<NonZeroU32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,9 +37,13 @@ pub struct Pinger(Client);
 impl Pinger {
     /// Not bound to the link's interface, since replies may return by any.
     pub fn open(way: &Way, hops: Option<u32>) -> io::Result<Self> {
-        let bind = Some(SocketAddr::new(way.source, 0).into());
-        let client = Client::new(&Config { bind, ttl: hops, ..raw(Family::of(way.source)) })?;
-        sys::set_mark(&client.get_socket(), way.mark)?;
+        let source = SocketAddr::new(way.source, 0);
+        let client = Client::new(&Config { interface_index: way.vrf, ttl: hops, ..raw(Family::of(way.source)) })?;
+        // Only once the socket is in the VRF does the kernel know the addresses there.
+        sys::with_socket(&client.get_socket(), |socket| {
+            socket.bind(&source.into())?;
+            socket.set_mark(way.mark)
+        })?;
         Ok(Self(client))
     }
 
@@ -73,6 +81,35 @@ impl Pinger {
             (11, true) | (3, false) => Answer::OutOfHops(from),
             _ => Answer::Unreachable(from),
         })
+    }
+}
+
+/// Notes echo replies as they arrive on an interface, where no filter of the host has dropped them yet.
+pub struct EchoWatch {
+    family: Family,
+    socket: socket2::Socket,
+}
+
+impl EchoWatch {
+    /// Packets looked at: more than the socket's buffer holds, so only a flood is cut short.
+    const LIMIT: usize = 4_096;
+
+    pub fn open(family: Family) -> io::Result<Self> {
+        Ok(Self { family, socket: wire::open(family, &filter::echo_replies_on_wire(family))? })
+    }
+
+    /// The hosts that have answered `source` since this was opened.
+    pub fn senders_to(mut self, source: IpAddr) -> Vec<IpAddr> {
+        let mut senders = Vec::new();
+        let mut packet = [0; 2_048];
+        for _ in 0..Self::LIMIT {
+            let Ok(length) = self.socket.read(&mut packet) else { break };
+            let packet = &packet[..length];
+            if etherparse::IpSlice::from_slice(packet).is_ok_and(|ip| ip.destination_addr() == source) {
+                senders.extend(Arrival::read(self.family, packet).map(|arrival| arrival.from.ip()));
+            }
+        }
+        senders
     }
 }
 

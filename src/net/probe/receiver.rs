@@ -1,16 +1,16 @@
 //! A socket on which replies arrive, and the time at which each did.
 
 use std::io::{self, IoSliceMut};
-use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
 use socket2::{Socket, Type};
 
-use super::filter;
 use super::packet::{Format, Transport};
 use super::sender::{BUFFER_BYTES, on_any_port, raw_socket};
+use super::wire::{Arrival, Seen};
+use super::{filter, wire};
 use crate::base::clock::{Clock, wall};
 use crate::base::units::{Family, Time};
 use crate::engine::control::{Reply, ReplyKind};
@@ -31,9 +31,16 @@ pub enum Packet {
     ContestReply(Reply),
 }
 
+#[derive(Clone, Copy)]
+enum Kind {
+    /// A raw or UDP socket.
+    Ordinary(Transport),
+    Wire(Family),
+}
+
 pub struct Receiver {
     socket: Socket,
-    pub transport: Transport,
+    kind: Kind,
     clock: Clock,
     /// Both clocks when the queue was last empty.
     emptied: Reading,
@@ -72,26 +79,31 @@ impl Receiver {
     pub fn open(family: Family, transport: Transport, format: &Format, clock: Clock) -> io::Result<Self> {
         let socket = raw_socket(family, transport)?;
         socket.attach_filter(&filter::replies(family, transport, format.tag))?;
-        Self::on(socket, transport, clock)
+        Self::on(socket, Kind::Ordinary(transport), clock)
+    }
+
+    pub fn open_wire(family: Family, format: &Format, stamp_ports: &[u16], clock: Clock) -> io::Result<Self> {
+        let socket = wire::open(family, &filter::answers_on_wire(family, format.tag, stamp_ports))?;
+        Self::on(socket, Kind::Wire(family), clock)
     }
 
     /// For STAMP, with the port that its probes are to come from.
     pub fn open_udp(family: Family, clock: Clock) -> io::Result<(Self, u16)> {
         let (socket, port) = on_any_port(family, Type::DGRAM.nonblocking())?;
-        Ok((Self::on(socket, Transport::Udp, clock)?, port))
+        Ok((Self::on(socket, Kind::Ordinary(Transport::Udp), clock)?, port))
     }
 
-    fn on(socket: Socket, transport: Transport, clock: Clock) -> io::Result<Self> {
+    fn on(socket: Socket, kind: Kind, clock: Clock) -> io::Result<Self> {
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         setsockopt(&socket, sockopt::RxqOvfl, &1)?;
         // Refused in a user namespace, where the default size has to do.
         let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES);
-        Ok(Self { socket, transport, clock, emptied: Reading::take(clock), dropped: 0, unstamped_until: Time::ZERO })
+        Ok(Self { socket, kind, clock, emptied: Reading::take(clock), dropped: 0, unstamped_until: Time::ZERO })
     }
 
     pub fn drain(
         &mut self,
-        mut read: impl FnMut(SocketAddr, &[u8]) -> Option<Packet>,
+        mut read: impl FnMut(Arrival<'_>, Seen) -> Option<Packet>,
         mut deliver: impl FnMut(Time, Event),
     ) {
         let mut packet = [0; 2_048];
@@ -121,7 +133,14 @@ impl Receiver {
             }
             let length = message.bytes;
             let from = message.address.as_ref().and_then(socket_address);
-            let event = match from.and_then(|from| read(from, &packet[..length])) {
+            let bytes = &packet[..length];
+            let found = match self.kind {
+                Kind::Ordinary(transport) => {
+                    from.and_then(|from| read(Arrival { transport, from, bytes }, Seen::AfterFilters))
+                }
+                Kind::Wire(family) => Arrival::read(family, bytes).and_then(|arrival| read(arrival, Seen::OnWire)),
+            };
+            let event = match found {
                 Some(Packet::Reply(reply)) => Event::Probe(self.with_arrival(reply, reading, stamp)),
                 Some(Packet::ContestReply(reply)) => Event::ContestProbe(self.with_arrival(reply, reading, stamp)),
                 Some(Packet::CheckReply(reply)) => Event::Probe(ProbeEvent::CheckReply(reply)),

@@ -16,7 +16,10 @@ use crate::net::kernel::Exit;
 
 /// Room for the probes that wait for a gateway's address to resolve, and for a mass check.
 pub const BUFFER_BYTES: usize = 8 << 20;
-const SOURCE_PORTS: usize = 32;
+/// Of TCP probes, for one link: more than are under way to one target at a time.
+const PORTS_PER_LINK: usize = 32;
+/// For all links in one family. Each takes a file descriptor, of which a process often gets 1,024.
+const MAX_PORTS: usize = 128;
 
 pub struct Sender {
     exit: Exit,
@@ -49,8 +52,8 @@ pub fn on_any_port(family: Family, kind: Type) -> io::Result<(Socket, u16)> {
 }
 
 /// Bound but not listening, so the kernel resets each half-open connection that a probe makes.
-pub fn reserve_ports(family: Family) -> io::Result<(Vec<Socket>, Vec<u16>)> {
-    (0..SOURCE_PORTS).map(|_| on_any_port(family, Type::STREAM)).collect()
+pub fn reserve_ports(family: Family, links: usize) -> io::Result<(Vec<Socket>, Vec<u16>)> {
+    (0..MAX_PORTS.min(links * PORTS_PER_LINK)).map(|_| on_any_port(family, Type::STREAM)).collect()
 }
 
 impl Sender {

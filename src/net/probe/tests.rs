@@ -132,6 +132,49 @@ fn arrival_uses_the_kernels_stamp_unless_the_wall_clock_was_stepped() {
     }
 }
 
+#[test]
+fn links_differ_in_icmp_identifier_and_tcp_port() {
+    let mut format = format(u128::MAX);
+    format.links = 2;
+    format.source_ports[Family::V4] = vec![40_000, 40_001];
+    for (method, field) in [(TargetMethod::Echo, 4..6), (TargetMethod::Timestamp, 4..6), (TargetMethod::Tcp, 0..2)] {
+        let [first, second] = [0, 1].map(|link| {
+            let mut packet = Vec::new();
+            format.write(&Probe { link: LinkId(link), ..probe(method).0 }, US.into(), 56, Duration::ZERO, &mut packet);
+            packet[field.clone()].to_vec()
+        });
+        assert_ne!(first, second, "{method:?}");
+    }
+}
+
+#[test]
+fn a_reply_counts_once_wherever_it_is_seen_first() {
+    let id = ProbeId::new(7);
+    let mut sightings = Sightings::new();
+    for [first, second] in [[Seen::OnWire, Seen::AfterFilters], [Seen::AfterFilters, Seen::OnWire]] {
+        sightings.on_sent(id, true);
+        assert!(sightings.counts(id, first));
+        assert!(!sightings.counts(id, second));
+    }
+    sightings.on_sent(id, false);
+    assert!(!sightings.counts(id, Seen::OnWire));
+    assert!(sightings.counts(id, Seen::AfterFilters));
+}
+
+#[test]
+fn a_packet_from_the_wire_loses_its_padding_and_is_refused_when_cut_short() {
+    let mut datagram = Vec::new();
+    let reflector = SocketAddr::new(TARGET.into(), 862);
+    packet::write_udp(reflector, SocketAddr::new(US.into(), 40_000), b"reply", &mut datagram);
+    let packet = ip(IpNumber::UDP, TARGET, US, &datagram);
+    let padded = [&packet[..], &[0; 13]].concat();
+    let arrival = Arrival::read(Family::V4, &padded).unwrap();
+    assert_eq!((arrival.from, arrival.bytes), (reflector, &b"reply"[..]));
+    for length in 0..packet.len() {
+        assert!(Arrival::read(Family::V4, &packet[..length]).is_none());
+    }
+}
+
 proptest! {
     #![proptest_config(crate::base::testing::seeded(2_000))]
 

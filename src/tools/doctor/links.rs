@@ -1,18 +1,19 @@
 //! Each link, from the numbers that pin its probes out to the targets.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use socket2::{Domain, Socket, Type};
 
 use super::exchange;
 use super::{Check, Findings, view};
 use crate::base::units::{Family, LinkId, is_link_local};
 use crate::config::{Config, Link};
-use crate::net::kernel::inspect::{Inspector, Interface, Packet, Way, filters_strictly};
+use crate::net::kernel::inspect::{DefaultRoutes, Inspector, Interface, Packet, Way, filters_strictly};
 use crate::net::kernel::on_link;
-use crate::net::probe::ping::{self, Pinger};
+use crate::net::probe::ping::{self, EchoWatch, Pinger};
 
 /// The kernel takes up to 8 s to give up on a neighbour that it once knew.
 const NEIGHBOUR_POLLS: u32 = 40;
@@ -58,6 +59,7 @@ pub async fn check_numbers(findings: &mut Findings, config: &Config, kernel: &In
 pub struct LinkChecks<'a> {
     pub config: &'a Config,
     pub kernel: &'a Inspector,
+    pub defaults: &'a DefaultRoutes,
     pub targets: &'a [IpAddr],
     pub privileged: bool,
     /// Whether the probes' rules and tables should be in place.
@@ -72,6 +74,36 @@ struct LinkFamily<'a> {
     gateway: Option<IpAddr>,
     source: IpAddr,
     mark: u32,
+}
+
+impl LinkFamily<'_> {
+    fn pinger(&self) -> io::Result<Pinger> {
+        Pinger::open(&ping::Way { source: self.source, mark: self.mark, vrf: self.interface.vrf }, None)
+    }
+}
+
+/// The gateways that the links have now, by link.
+pub async fn gateways(
+    config: &Config,
+    kernel: &Inspector,
+    defaults: &DefaultRoutes,
+) -> anyhow::Result<Vec<Vec<IpAddr>>> {
+    let mut all = Vec::new();
+    for link in &config.links {
+        let interface = kernel.interface(&link.interface).await?;
+        all.push(interface.map(|interface| defaults.gateways(link, &interface)).unwrap_or_default());
+    }
+    Ok(all)
+}
+
+/// Fails unless `source` is an address of this host, in the interface's VRF.
+fn try_source(source: IpAddr, interface: &Interface) -> io::Result<()> {
+    let address = SocketAddr::new(source, 0);
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if interface.vrf.is_some() {
+        socket.bind_device_by_index_v4(interface.vrf)?;
+    }
+    socket.bind(&address.into())
 }
 
 impl LinkChecks<'_> {
@@ -97,18 +129,29 @@ impl LinkChecks<'_> {
             topic.broken(format!("{name} is down or has no carrier"), fix);
             return Ok(findings);
         }
-        topic.ok(format!("{name} is up"));
-        for family in families(link) {
-            let gateway = family.pick(&link.gateways);
+        if interface.vrf.is_some() && self.config.kernel.steering.is_some() {
+            topic.ok(format!("{name} is up, in a VRF; only traffic of the main table is steered to it"));
+        } else {
+            topic.ok(format!("{name} is up"));
+        }
+        for family in self.defaults.families(link, Some(&interface)) {
+            let Some(hop) = self.defaults.first_hop(link, &interface, family) else {
+                findings.on(Check::Gateway, &link.name).broken(
+                    format!("the gateway is \"auto\", but no default route leads by {name}"),
+                    "have DHCP, PPP or router advertisements add one, with any metric and in any table; or name the gateway",
+                );
+                break;
+            };
+            let gateway = hop.gateway;
             let configured = family.pick(&link.sources).or(family.pick(&self.config.probe.source));
             let configured =
                 configured.or_else(|| link.is_exchange().then(|| on_link::site_address(self.config, family))?);
-            let Some(source) = configured.or(interface.address_toward(family, gateway)) else {
+            let Some(source) = configured.or(self.defaults.source(link, &interface, family)) else {
                 let message = format!("{name} has no {family} address to probe from");
                 findings.on(Check::Interface, &link.name).broken(message, "add one, or set probe.source");
                 continue;
             };
-            if let Err(error) = UdpSocket::bind((source, 0)) {
+            if let Err(error) = try_source(source, &interface) {
                 let fix = "set probe.source to an address of this box, or add the address to `lo`";
                 findings.on(Check::Interface, &link.name).broken(format!("cannot send from {source}: {error}"), fix);
                 continue;
@@ -146,7 +189,10 @@ impl LinkChecks<'_> {
         if !filters_strictly(name) {
             topic.ok("rp_filter is loose or off");
         } else if Family::V4.pick(&self.config.probe.source).is_some() {
-            topic.broken("rp_filter is strict, which drops replies to probe.source on all but the best link", fix);
+            topic.broken(
+                "rp_filter is strict, which drops replies to the site's addresses on all but the best link",
+                fix,
+            );
         } else {
             topic.warning(
                 "rp_filter is strict: probes cope, but replies to traffic that left by another link are dropped",
@@ -162,22 +208,23 @@ impl LinkChecks<'_> {
         let index = uplink.interface.index;
         let way = self.kernel.way(Packet { to: gateway, from: None, mark: 0, bound_to: None }).await;
         let routed = way.is_ok_and(|way| way.interface == Some(index) && way.gateway.is_none());
-        if !(routed || is_link_local(gateway) || uplink.interface.is_attached_to(gateway)) {
-            topic.broken(
-                format!("gateway {gateway} is on no network of {name}"),
-                format!("correct `gateway` or `interface`; `ip address show {name}` shows the networks"),
-            );
-            return Ok(false);
-        }
+        let is_outside = !(routed || is_link_local(gateway) || uplink.interface.is_attached_to(gateway));
         if !self.privileged {
-            topic.ok(format!("gateway {gateway} is on a network of {name}"));
+            let place = if is_outside { "outside the networks" } else { "on a network" };
+            topic.ok(format!("gateway {gateway} is {place} of {name}"));
             return Ok(true);
         }
-        if Pinger::on_link(uplink.family, index)?.is_answered_by(gateway).await {
+        // Only the probe table is sure to have a route by a gateway outside the subnet.
+        let pinger = if is_outside && self.has_probe_routes && Family::of(gateway) == uplink.family {
+            uplink.pinger()?
+        } else {
+            Pinger::on_link(Family::of(gateway), index)?
+        };
+        if pinger.is_answered_by(gateway).await {
             topic.ok(format!("gateway {gateway} answers echo"));
             return Ok(true);
         }
-        let protocol = if uplink.family == Family::V4 { "ARP" } else { "neighbour discovery" };
+        let protocol = if gateway.is_ipv4() { "ARP" } else { "neighbour discovery" };
         for _ in 0..NEIGHBOUR_POLLS {
             match self.kernel.is_neighbour(index, gateway).await? {
                 Some(true) => {
@@ -187,6 +234,13 @@ impl LinkChecks<'_> {
                 Some(false) => break,
                 None => tokio::time::sleep(NEIGHBOUR_PAUSE).await,
             }
+        }
+        if is_outside {
+            topic.broken(
+                format!("gateway {gateway} is on no network of {name}, and does not answer there"),
+                format!("correct `gateway` or `interface`; `ip address show {name}` shows the networks"),
+            );
+            return Ok(false);
         }
         topic.broken(
             format!("gateway {gateway} answers neither echo nor {protocol}"),
@@ -213,7 +267,7 @@ impl LinkChecks<'_> {
         };
         let mut diverted = None;
         for to in self.targets_of(family).into_iter().chain([documentation_address(family)]) {
-            let marked = Packet { to, from: Some(uplink.source), mark: uplink.mark, bound_to: None };
+            let marked = Packet { to, from: Some(uplink.source), mark: uplink.mark, bound_to: uplink.interface.vrf };
             let way = self.kernel.way(marked).await;
             if is_right(&way) {
                 continue;
@@ -271,8 +325,11 @@ impl LinkChecks<'_> {
         if !self.privileged || targets.is_empty() {
             return Ok(());
         }
-        let silent =
-            Pinger::open(&ping::Way { source: uplink.source, mark: uplink.mark }, None)?.silent(&targets).await;
+        // Like the daemon, it counts replies that a reverse-path filter drops.
+        let watch = EchoWatch::open(family).ok();
+        let mut silent = uplink.pinger()?.silent(&targets).await;
+        let filtered = watch.map(|watch| watch.senders_to(uplink.source)).unwrap_or_default();
+        silent.retain(|target| !filtered.contains(target));
         let topic = findings.on(Check::Target, &uplink.link.name);
         let summary = format!("{} of {} {family} targets answer echo", targets.len() - silent.len(), targets.len());
         // Only a warning: the daemon has other methods than echo, and a dead path is its daily work.

@@ -27,7 +27,7 @@ use view::Daemon;
 use crate::base::units::Family;
 use crate::config::{self, Config};
 use crate::net::kernel::ProbeRouting;
-use crate::net::kernel::inspect::Inspector;
+use crate::net::kernel::inspect::{DefaultRoutes, Inspector};
 use crate::net::kernel::{cleanup, instance};
 
 /// In each family. A sample is enough to judge a link, and the daemon's own view covers them all.
@@ -71,6 +71,9 @@ async fn examine_box(
         cleanup::sweep(config.kernel.protocol).await?;
     }
     let kernel = Inspector::open()?;
+    let defaults = DefaultRoutes::read_for(&config.links).await?;
+    let gateways = links::gateways(&config, &kernel, &defaults).await?;
+    let config = config.with_gateways(&gateways).map_or(config, Arc::new);
     let free = links::check_numbers(findings, &config, &kernel).await?;
     let mut own_probe_routing =
         if holds_lock && free { Some(ProbeRouting::start(Arc::clone(&config)).await?) } else { None };
@@ -80,9 +83,16 @@ async fn examine_box(
         }
         let has_probe_routes = own_probe_routing.is_some() || matches!(daemon, Daemon::Running(_));
         let targets = targets(&config, daemon);
-        links::LinkChecks { config: &config, kernel: &kernel, targets: &targets, privileged, has_probe_routes }
-            .run(findings)
-            .await?;
+        links::LinkChecks {
+            config: &config,
+            kernel: &kernel,
+            defaults: &defaults,
+            targets: &targets,
+            privileged,
+            has_probe_routes,
+        }
+        .run(findings)
+        .await?;
         match daemon {
             Daemon::Running(view) => {
                 view::check_status(view, findings);

@@ -70,9 +70,7 @@ impl Installer {
             self.installed.remove(&prefix);
         }
         let Some(hop) = hop else { return };
-        let mut route = self.route(prefix);
-        hop.direct(&mut route);
-        if netlink.route().add(route).execute().await.is_ok() {
+        if hop.add(netlink, self.route(prefix)).await.is_ok() {
             self.installed.insert(prefix, hop);
         }
     }

@@ -1,6 +1,6 @@
 //! Reads the main table as the paths that the engine chooses among.
 //!
-//! Each link with a carrier offers a default route, and the one that the kernel's own default route
+//! Each link with a carrier and a first hop offers a default route, and the one that the kernel's own default route
 //! takes is preferred. Every other route is the operator's, and has a preference that no override
 //! can beat. So only traffic that follows the default route is steered.
 
@@ -16,6 +16,7 @@ use rtnetlink::Handle;
 use crate::base::units::{Family, PerFamily};
 use crate::config::Link;
 use crate::engine::routes::{Attributes, KernelPreference, Nlri, Update};
+use crate::net::kernel::default_routes::DefaultRoutes;
 use crate::net::kernel::interface::Interface;
 use crate::net::kernel::netlink::{blank_route, explain, tolerate};
 use crate::net::kernel::route::{Hop, Route};
@@ -65,9 +66,10 @@ pub async fn read(netlink: &Handle, links: &[Link], protocol: u8) -> anyhow::Res
         let found = if link.is_vacant() { Ok(None) } else { Interface::find(netlink, &link.interface).await };
         interfaces.push(found.map_err(|error| explain("read interfaces", &error))?);
     }
+    let defaults = DefaultRoutes::read_for(links).await?;
     let hops = links.iter().zip(&interfaces).map(|(link, interface)| {
-        let index = interface.as_ref().filter(|interface| interface.carrier).map(|interface| interface.index.get());
-        PerFamily::from_fn(|family| Some(Hop { interface: index?, gateway: family.pick(&link.gateways) }))
+        let interface = interface.as_ref().filter(|interface| interface.carrier);
+        PerFamily::from_fn(|family| defaults.first_hop(link, interface?, family))
     });
     let mut scan = Scan { paths: Paths::default(), hops: hops.collect(), ours: HashMap::new() };
     for family in Family::BOTH {
@@ -84,7 +86,10 @@ pub async fn read(netlink: &Handle, links: &[Link], protocol: u8) -> anyhow::Res
         for (place, link) in links.iter().enumerate().filter(|(place, _)| scan.hops[*place][family].is_some()) {
             scan.paths.offer(family, place, link, KernelPreference::OnOffer);
         }
-        let Some(default) = default else { continue };
+        let Some(mut default) = default else { continue };
+        if let Some(object) = default.object.filter(|_| default.hops.is_empty()) {
+            default.hops = DefaultRoutes::read().await?.hops_of_object(object);
+        }
         match links_of(&default, links, &interfaces) {
             Some(places) => {
                 for place in places {
@@ -102,11 +107,14 @@ pub async fn read(netlink: &Handle, links: &[Link], protocol: u8) -> anyhow::Res
 fn links_of(route: &Route, links: &[Link], interfaces: &[Option<Interface>]) -> Option<Vec<usize>> {
     let family = Family::of_prefix(route.prefix);
     let link_of = |hop: &Hop| {
-        links.iter().zip(interfaces).position(|(link, interface)| {
-            link.carries(family)
-                && interface.as_ref().is_some_and(|interface| interface.index.get() == hop.interface)
-                && family.pick(&link.gateways).is_none_or(|gateway| Some(gateway) == hop.gateway)
-        })
+        let is_on_interface = |place: &usize| {
+            let interface = interfaces[*place].as_ref();
+            links[*place].carries(family) && interface.is_some_and(|interface| interface.index.get() == hop.interface)
+        };
+        let mut candidates = (0..links.len()).filter(is_on_interface);
+        let named = candidates.clone().find(|place| links[*place].gateway(family) == hop.gateway);
+        // A link without a gateway of this family takes whichever the route has.
+        named.or_else(|| candidates.find(|place| family.pick(&links[*place].gateways).is_none()))
     };
     let forwards = route.kind == RouteType::Unicast && !route.hops.is_empty();
     route.hops.iter().map(link_of).collect::<Option<_>>().filter(|_| forwards)

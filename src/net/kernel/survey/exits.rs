@@ -64,11 +64,15 @@ impl Exits {
         if !named.is_empty() {
             return named;
         }
+        let following = matching(&|link| link.has_auto_gateway);
+        if !following.is_empty() {
+            return following;
+        }
         matching(&|link| match hop.gateway {
             // Routers install a provider's link-local address, whichever of its addresses we were given.
             Some(gateway) if is_link_local(gateway) => true,
             Some(gateway) if link.is_exchange() => link.has_member(gateway),
-            Some(_) => family.pick(&link.gateways).is_none(),
+            Some(_) => link.gateway(family).is_none(),
             None => !link.is_exchange(),
         })
     }

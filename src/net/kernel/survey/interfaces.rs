@@ -12,7 +12,7 @@ use netlink_packet_route::link::{
 };
 
 use super::client::Netlink;
-use crate::net::kernel::interface::usable;
+use crate::net::kernel::interface::Address;
 
 /// Interfaces, and addresses, that are read. A host with more has them from containers.
 const LIMIT: usize = 16_384;
@@ -51,10 +51,10 @@ pub fn list(netlink: &mut Netlink) -> io::Result<Vec<Interface>> {
     let mut count = 0;
     netlink.dump(RouteNetlinkMessage::GetAddress(AddressMessage::default()), |message| {
         if let RouteNetlinkMessage::NewAddress(message) = message
-            && let Some((address, _)) = usable(&message)
+            && let Some(usable) = Address::read(&message)
             && let Ok(place) = interfaces.binary_search_by_key(&message.header.index, |interface| interface.index)
         {
-            interfaces[place].addresses.push(address);
+            interfaces[place].addresses.push(usable.local);
             count += 1;
         }
         within_limit(count)
@@ -62,7 +62,7 @@ pub fn list(netlink: &mut Netlink) -> io::Result<Vec<Interface>> {
     Ok(interfaces)
 }
 
-fn read(message: LinkMessage) -> Interface {
+pub fn read(message: LinkMessage) -> Interface {
     let is_up = message.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
     let mut interface = Interface { index: message.header.index, is_up, ..Interface::default() };
     for attribute in message.attributes {

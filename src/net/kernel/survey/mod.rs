@@ -2,9 +2,9 @@
 //!
 //! Everything here blocks, so it belongs on a thread of its own.
 
-mod client;
+pub(super) mod client;
 mod exits;
-mod interfaces;
+pub(super) mod interfaces;
 mod policy;
 mod tunnels;
 
