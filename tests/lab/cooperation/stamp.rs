@@ -17,8 +17,10 @@ fn stamp_suite(key: Option<&Path>) -> Command {
     command
 }
 
-fn our_sender_is_answered(authenticated: bool) -> Outcome {
+/// `rules` are the edge's, in the words of nftables.
+fn our_sender_is_answered(authenticated: bool, rules: &str) -> Outcome {
     let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
+    lab.edge.run("nft", &["-f", "-"], rules)?;
     impair(&lab, "a", two_way(15, 60))?;
     impair(&lab, "b", two_way(18, 5))?;
     lab.far.ip(FAR_ADDRESS)?;
@@ -48,12 +50,20 @@ fn our_sender_is_answered(authenticated: bool) -> Outcome {
 
 #[test]
 fn our_sender_measures_one_way_delay_with_another_open_reflector() -> Outcome {
-    our_sender_is_answered(false)
+    our_sender_is_answered(false, "")
 }
 
 #[test]
 fn our_sender_measures_one_way_delay_with_another_authenticated_reflector() -> Outcome {
-    our_sender_is_answered(true)
+    our_sender_is_answered(true, "")
+}
+
+#[test]
+fn our_sender_reads_replies_that_the_edges_filter_drops() -> Outcome {
+    let rules = "add table inet test
+                 add chain inet test filter { type filter hook prerouting priority 0; }
+                 add rule inet test filter udp sport 862 drop";
+    our_sender_is_answered(false, rules)
 }
 
 #[test]

@@ -5,9 +5,9 @@
 
 use anyhow::Context;
 use routepilot::lab::exchange::{Exchange, LANS};
-use routepilot::lab::{Impairment, Software, first_host};
+use routepilot::lab::{Conversation, Impairment, Software, first_host};
 
-use super::network::{BACKBONE, EF, EVERYWHERE, LAN, Pair, Prefixes, converse, drop_at, route, rule};
+use super::network::{BACKBONE, BEST_EFFORT, EF, EVERYWHERE, LAN, Pair, Prefixes, converse, drop_at, route, rule};
 use super::router_file::{Import, RouterFile};
 use super::site::{Basis, Draft, Fate, NIMBLE, Neighbour};
 use crate::Outcome;
@@ -45,6 +45,10 @@ pub const INGREDIENTS: &[Ingredient] = &[
     Ingredient { name: "graceful shutdown", fits: has_router, add: |draft| marked_path(draft, GRACEFUL_SHUTDOWN) },
     Ingredient { name: "blackhole community", fits: has_router, add: |draft| marked_path(draft, BLACKHOLE) },
     Ingredient { name: "LOCAL_PREF 0", fits: has_router, add: |draft| marked_path(draft, LOCAL_PREF_0) },
+    Ingredient { name: "followed gateways", fits: |basis| !has_router(basis), add: followed_gateways },
+    Ingredient { name: "strict rp_filter", fits: |_| true, add: strict_rp_filter },
+    Ingredient { name: "spare IPv6 addresses", fits: |_| true, add: spare_addresses },
+    Ingredient { name: "one source behind NAT", fits: |_| true, add: source_behind_nat },
 ];
 
 fn has_router(basis: Basis) -> bool {
@@ -277,8 +281,6 @@ pub fn tunnel_link(draft: &mut Draft) -> Added {
              link set wan-t up"
         ))?;
     }
-    // The outer packet inherits a probe's mark, and must not follow it back into the tunnel.
-    lab.edge.ip(&format!("rule add priority 100 to {far_end} lookup main"))?;
     // The tunnel leads to this prefix only, so the other destinations still want b.
     crate::firewall(lab, &format!("iifname wan-t ip daddr != {prefix} drop"))?;
     impair(draft, "b", prefixes, SLOW)?;
@@ -301,6 +303,53 @@ pub fn source_filter(draft: &mut Draft) -> Added {
         drop_at(&draft.lab, "b", prefix, &format!("FAMILY saddr {site} FAMILY saddr != {probes}"))?;
     }
     Ok(prefixes)
+}
+
+/// Both links follow their default routes. Those of b are in another table, by gateways outside its subnets.
+fn followed_gateways(draft: &mut Draft) -> Added {
+    let gateways = ["100.64.8.1", "2001:db8:f8::1"].map(str::to_owned);
+    for gateway in &gateways {
+        draft.lab.provider("b").host.ip(&format!("address add {gateway} dev customer"))?;
+    }
+    route(&draft.lab.edge, &EVERYWHERE, &gateways, "dev wan-b onlink table 300")?;
+    for link in ["a", "b"] {
+        let fixed = format!("gateway = {:?}", draft.lab.provider(link).addresses(1));
+        draft.config = draft.config.replace(&fixed, "gateway = \"auto\"");
+    }
+    ordinary(draft)
+}
+
+/// Link a filters strictly, and the LAN uses a service on the edge's address there.
+fn strict_rp_filter(draft: &mut Draft) -> Added {
+    draft.lab.edge.sysctl("ipv4/conf/wan-a/rp_filter", "1")?;
+    let [address, _] = draft.lab.provider("a").addresses(2);
+    draft.watch(Conversation::start(&draft.lan, &draft.lab.edge, format!("{address}:0").parse()?, BEST_EFFORT)?);
+    ordinary(draft)
+}
+
+/// Link b has addresses to which no reply finds its way.
+fn spare_addresses(draft: &mut Draft) -> Added {
+    draft
+        .lab
+        .edge
+        .ip("address add fd00:2::2/64 dev wan-b\naddress add 2001:db8:dead::2/64 dev wan-b preferred_lft 0")?;
+    ordinary(draft)
+}
+
+/// Both links probe from one private address, which each translates to its own.
+fn source_behind_nat(draft: &mut Draft) -> Added {
+    const SOURCE: &str = "10.99.0.1";
+    draft.lab.edge.ip(&format!("address add {SOURCE} dev lo"))?;
+    let rules = format!(
+        "add table ip site
+         add chain ip site nat {{ type nat hook postrouting priority 100; }}
+         add rule ip site nat ip saddr {SOURCE} masquerade"
+    );
+    draft.lab.edge.run("nft", &["-f", "-"], &rules)?;
+    for link in ["a", "b"] {
+        draft.add_key(&format!("name = \"{link}\""), &format!("source = \"{SOURCE}\""));
+    }
+    ordinary(draft)
 }
 
 /// How a path comes to be marked as unusable.
