@@ -94,7 +94,7 @@ pub fn on_forwarding(now: Time, answers: Vec<(IpNet, Forwarding)>, state: &mut S
         let (id, steered_to) = (destination.id, destination.steered_to());
         let expected = rules::expected_forwarding(destination);
         match (state.verifier.forwarding.on_answer(asked, id, answer, expected), steered_to) {
-            (Finding::Reassess, _) => reconciler.mark_stale([id]),
+            (Finding::Reassess, _) => offer_again(now, std::iter::once(id), state, reconciler),
             (Finding::Installed, Some(link)) => {
                 debug!(destination = id.0, link = link.0, "the kernel follows the override")
             }

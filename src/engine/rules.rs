@@ -25,11 +25,21 @@ fn may_use(destination: DestinationView<'_>, link: LinkId) -> bool {
         && destination.hold(link).is_none()
 }
 
+/// Whether the kernel has yet to show that the traffic leaves by a link (safety rule 12).
+fn awaits_kernel(destination: DestinationView<'_>) -> bool {
+    destination.override_in_force().is_none() && !destination.state.verifier.forwarding.permits_override(destination.id)
+}
+
 /// What the controller may choose among.
 pub fn offer(destination: DestinationView<'_>) -> Offer {
     let offer = destination.assessment().offer();
     // Traffic can always stay where BGP puts it.
-    let held = destination.state.verifier.holds.links(destination.id).without(offer.bgp_best.into_iter().collect());
+    let barred = if awaits_kernel(destination.whole()) {
+        offer.links
+    } else {
+        destination.state.verifier.holds.links(destination.id)
+    };
+    let held = barred.without(offer.bgp_best.into_iter().collect());
     let is_open = |link: &LinkId| {
         destination.class().is_none() || can_mark(destination, *link) || destination.forwarding_link() == Some(*link)
     };
@@ -110,8 +120,7 @@ pub enum Precondition {
 
 pub fn precondition(destination: DestinationView<'_>, now: Time) -> Option<Precondition> {
     let verifier = &destination.state.verifier;
-    let is_first_override = destination.class().is_none() && destination.override_in_force().is_none();
-    if is_first_override && !verifier.forwarding.permits_override(destination.id) {
+    if destination.class().is_none() && awaits_kernel(destination) {
         return Some(Precondition::KernelsAnswer);
     }
     // Traffic on a path that is dead or gone has nothing to lose.

@@ -139,6 +139,7 @@ fn nothing_is_announced_for_traffic_that_the_kernel_sends_elsewhere() {
     let mut site = checked(|_| Forwarding::Elsewhere(None));
     site.run(30);
     assert_eq!((site.updates.len(), site.obstacle()), (0, Some("routed-elsewhere")));
+    assert_eq!(site.reasons(), [""; 0]);
     assert_eq!(site.engine.view().destination(FIRST).forwarding_link(), None);
     site.kernel = follows_overrides;
     site.run(10);
@@ -155,4 +156,14 @@ fn a_tunnel_of_unknown_far_end_that_dies_of_a_move_is_held_down() {
     }
     site.rtts[1] = DEAD;
     assert_eq!(until_undone(&mut site).0, Failure::TunnelLoop);
+}
+
+#[test]
+fn no_move_is_reported_while_the_kernel_sends_the_traffic_elsewhere() {
+    let mut site = Site::new("", "");
+    site.run(20);
+    site.watch(|_| Forwarding::Elsewhere(None), "203.0.113.1");
+    site.learn_both(PREFIX);
+    site.run(5);
+    assert_eq!((site.reasons().len(), site.obstacle()), (0, Some("routed-elsewhere")));
 }
