@@ -4,7 +4,7 @@
 //!  BGP sessions, or ── routes ───▶ ┌────────┐ ◀── replies ─── probe sockets
 //!  kernel steering ◀── changes ─── │  loop  │ ─── probes ──▶
 //!  netlink task ─── link status ─▶ │        │ ◀── requests ── control socket (a task a client)
-//!  peers, COOP ───── messages ───▶ │ engine │ ─── marks ───▶ nftables (a thread)
+//!  peers, COOP ───── messages ───▶ │ engine │ ─── marks ───▶ nftables, conntrack (threads)
 //!  survey, balancer ◀── jobs ───── │        │ ─── samples ─▶ recorder, history (threads)
 //!  (threads) ─────── events ─────▶ └────────┘ ─── watchdog ▶ systemd
 //! ```
@@ -18,6 +18,7 @@ mod journal;
 mod links;
 mod load_sampler;
 pub mod logging;
+mod nat;
 mod orders;
 mod parts;
 mod peers;

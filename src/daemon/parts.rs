@@ -13,6 +13,7 @@ use super::flows::FlowService;
 use super::links::Links;
 use super::load_sampler::LoadSampler;
 use super::logging::Log;
+use super::nat::Nat;
 use super::orders::Orders;
 use super::peers::Peers;
 use super::prices::Prices;
@@ -61,6 +62,7 @@ pub struct Daemon {
     pub routers: Routers,
     pub survey: Survey,
     pub classes: Classes,
+    pub nat: Nat,
     pub flows: Option<FlowService>,
     pub load_sampler: LoadSampler,
     pub peers: Peers,
@@ -108,6 +110,7 @@ impl Daemon {
             survey: Survey::start(now, &mut engine, event_sender.clone()),
             links: Links::new(config.links.len()),
             classes: Classes::default(),
+            nat: Nat::default(),
             flows: flows.map(|(settings, socket)| FlowService::new(settings, socket, now)),
             load_sampler: LoadSampler::new(state.meters, now),
             prices: Prices::start(&config, clock),
@@ -150,6 +153,7 @@ impl Daemon {
         }
         drop(self.classes);
         self.routers.shut_down(inboxes.reports).await;
+        self.nat.stop();
         self.peers.sessions.close().await;
         self.prices.sessions.close().await;
         // Each of these waits for its thread to finish writing.
@@ -187,6 +191,7 @@ impl Daemon {
 
     pub fn on_link_status(&mut self, statuses: Vec<LinkStatus>) {
         self.links.update(self.clock.now(), statuses, &mut self.engine, &mut self.prober);
+        self.nat.hurry();
     }
 
     /// Saves the orders and the meters, off the loop.

@@ -40,6 +40,7 @@ pub fn run(daemon: &mut Daemon) -> Pace {
 
     let view = daemon.engine.view();
     let writers_due = daemon.classes.flush(now);
+    let nat_due = daemon.nat.step(now, view);
     daemon.recorder.flush(now);
     let monitor_has_work = daemon.monitor.watch(now, view, daemon.longest_turn);
     if let Some(unfinished) = daemon.status_jobs.pop_front().and_then(|job| job.proceed(view, now)) {
@@ -47,7 +48,7 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     }
     let is_hurried = view.is_hurried(now) || daemon.prober.needs_polling(now);
 
-    let due = daemon.engine.deadline().into_iter().chain(writers_due).fold(services_due, Time::min);
+    let due = daemon.engine.deadline().into_iter().chain(writers_due).chain(nat_due).fold(services_due, Time::min);
     if due <= now || monitor_has_work || !daemon.status_jobs.is_empty() {
         return Pace::AtOnce;
     }
@@ -123,6 +124,7 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
         Action::Report(notice) => {
             journal::report(view, &notice);
             daemon.monitor.on_notice(view, &notice);
+            daemon.nat.hurry();
         }
     }
 }

@@ -15,7 +15,7 @@ use super::peers::Level;
 use super::routes::{Rib, Router};
 use super::state::State;
 use super::steering::{self, Assessment, ClassRoute, MAX_HOLES, Obstacle, Override, Unusable};
-use super::verify::{Forwarding, Hold};
+use super::verify::{Failure, Forwarding, Hold};
 use crate::base::units::{BitRate, DestinationId, LinkId, LinkSet, RouterId, Share, Time};
 use crate::config::{Class, Config, Dscp, Peer};
 
@@ -346,6 +346,21 @@ impl<'a> DestinationView<'a> {
     /// The same, but for a marked class the link of its mark.
     pub fn link_in_use(self) -> Option<LinkId> {
         self.state.overrides.mark(self.id).or_else(|| self.forwarding_link())
+    }
+
+    /// The links that can no longer carry its open connections, while the one in use can.
+    pub fn lost_links(self) -> LinkSet {
+        let is_down = |link| self.path_state(link) == PathState::Down;
+        let Some(in_use) = self.forwarding_link().filter(|link| !is_down(*link)) else { return LinkSet::default() };
+        let is_withdrawn = |link| match self.unusable(link) {
+            // These only ask that new traffic go elsewhere.
+            Some(Unusable::GracefulShutdown | Unusable::LowLocalPref(_)) => false,
+            // Behind an obstacle no link is on offer, however well it works.
+            _ => !self.is_offered_by(link) && self.assessment().obstacle.is_none(),
+        };
+        let is_unanswered = |link| self.hold(link).is_some_and(|hold| matches!(hold.failure, Failure::NoAnswer { .. }));
+        let others = self.links().iter().filter(|link| *link != in_use);
+        others.filter(|link| is_down(*link) || is_withdrawn(*link) || is_unanswered(*link)).collect()
     }
 
     /// Whether the kernel is known to follow its override.

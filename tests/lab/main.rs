@@ -12,6 +12,7 @@ mod harm;
 mod links;
 mod logging;
 mod monitoring;
+mod nat;
 mod operating;
 mod orders;
 mod planning;

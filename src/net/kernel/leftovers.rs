@@ -3,12 +3,13 @@
 
 use std::collections::BTreeSet;
 
+use anyhow::Context;
 use futures_util::TryStreamExt;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
 use rtnetlink::Handle;
 
 use super::netlink::{blank_route, explain, tolerate};
-use super::{routes, rules};
+use super::{nat, routes, rules};
 use crate::base::units::Family;
 use crate::config::Kernel;
 
@@ -45,6 +46,7 @@ pub async fn protocols(netlink: &Handle, expected: u8) -> anyhow::Result<BTreeSe
 /// Rules go first, so that none ever points at a table without its unreachable route.
 pub async fn remove(netlink: &Handle, protocol: u8) -> anyhow::Result<()> {
     let numbers = Kernel { protocol, ..Kernel::default() };
+    nat::remove(numbers).context("cannot remove our rules for translated connections")?;
     rules::set(netlink, numbers, &[]).await.map_err(|error| explain("remove our rules", &error))?;
     routes::remove_all(netlink, numbers).await.map_err(|error| explain("remove our routes", &error))
 }

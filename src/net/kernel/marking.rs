@@ -4,6 +4,7 @@
 //! element that expires, so they stop when the daemon hangs (safety rule 6).
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -13,10 +14,12 @@ use crate::base::units::Family;
 use crate::config::{Config, Dscp, Kernel};
 use crate::engine::steering::ClassRoute;
 
-const LINKS: &str = "links";
-const ALIVE: &str = "alive";
+/// The set of the links' interfaces.
+pub(super) const LINKS: &str = "links";
+/// The set that holds both families until the daemon hangs.
+pub(super) const ALIVE: &str = "alive";
 /// Just after destination NAT, which may change where a packet is going.
-const PRIORITY: i32 = -90;
+pub(super) const PRIORITY: i32 = -90;
 
 /// What the rules are made from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,19 +46,15 @@ impl Layout {
     }
 
     fn build(&self, changes: &mut Transaction) {
-        changes.add_owned_table();
-        changes.add_set(ALIVE, Set::Families);
-        changes.add_set(LINKS, Set::InterfaceNames);
-        let padded = |name: &String| name.bytes().chain(std::iter::repeat(0)).take(libc::IFNAMSIZ).collect();
-        changes.add_elements(LINKS, self.interfaces.iter().map(padded).map(Element::Plain));
+        add_table(changes, self.interfaces.iter());
         changes.add_chain("forwarded", "filter", libc::NF_INET_PRE_ROUTING, PRIORITY);
         changes.add_chain("local", "route", libc::NF_INET_LOCAL_OUT, PRIORITY);
         for (dscp, family, map) in self.maps() {
             changes.add_set(&map, Set::Marks(address_length(family) as u32));
             let (octet, word) = ([dscp.octet()], (u16::from(dscp.octet()) << 4).to_be_bytes());
-            let (offset, mask, value, destination): (_, &[u8], &[u8], _) = match family {
-                Family::V4 => (1, &[0xfc], &octet, 16),
-                Family::V6 => (0, &[0x0f, 0xc0], &word, 24),
+            let (offset, mask, value): (_, &[u8], &[u8]) = match family {
+                Family::V4 => (1, &[0xfc], &octet),
+                Family::V6 => (0, &[0x0f, 0xc0], &word),
             };
             let class = [
                 Step::Load(Meta::Family),
@@ -74,11 +73,7 @@ impl Layout {
             // A packet that bears one link's own address would be dropped by the next provider.
             let is_local = u32::from(libc::RTN_LOCAL).to_ne_bytes();
             let local = [Step::Load(Meta::OutputName), Step::IsIn(LINKS), Step::LoadSourceKind, Step::IsNot(&is_local)];
-            let mark = [
-                Step::LoadHeader { offset: destination, length: address_length(family) as u32 },
-                Step::LookUp(&map),
-                Step::Store(Meta::Mark),
-            ];
+            let mark = [load_destination(family), Step::LookUp(&map), Step::Store(Meta::Mark)];
             changes.add_rule("forwarded", &[&class[..], &forwarded, &mark].concat());
             changes.add_rule("local", &[&class[..], &local, &mark].concat());
         }
@@ -86,25 +81,53 @@ impl Layout {
 
     fn fill(&self, changes: &mut Transaction, routes: &[ClassRoute]) {
         for (dscp, family, map) in self.maps() {
-            let spare = 16 - address_length(family);
-            let key = |address: u128| address.to_be_bytes()[spare..].to_vec();
+            let own = routes.iter().filter(|route| (route.dscp, route.family) == (dscp, family));
             let elements =
-                routes.iter().filter(|route| (route.dscp, route.family) == (dscp, family)).flat_map(|route| {
-                    let (first, last) = (*route.addresses.start(), *route.addresses.end());
-                    let until = (last < u128::MAX >> (8 * spare)).then(|| Element::Until(key(last + 1)));
-                    [Element::From(key(first), self.numbers.mark_of(route.link))].into_iter().chain(until)
-                });
+                own.flat_map(|route| range_elements(family, &route.addresses, Some(self.numbers.mark_of(route.link))));
             changes.empty_set(&map);
             changes.add_elements(&map, elements);
         }
     }
 }
 
-fn address_length(family: Family) -> usize {
+/// A table of the daemon's own, with the sets [`ALIVE`] and [`LINKS`].
+pub(super) fn add_table<'a>(changes: &mut Transaction, interfaces: impl Iterator<Item = &'a String>) {
+    changes.add_owned_table();
+    changes.add_set(ALIVE, Set::Families);
+    changes.add_set(LINKS, Set::InterfaceNames);
+    changes.add_elements(LINKS, interfaces.map(|name| Element::Plain(nftables::interface_name(name))));
+}
+
+pub(super) fn keep_alive(changes: &mut Transaction, hold_time: Duration) {
+    changes.empty_set(ALIVE);
+    changes.add_elements(ALIVE, Family::BOTH.map(|family| Element::Expiring(vec![number(family)], hold_time)));
+}
+
+/// A range of addresses as a set holds it, or with a mark as a map does.
+pub(super) fn range_elements(family: Family, range: &RangeInclusive<u128>, mark: Option<u32>) -> Vec<Element> {
+    let spare = 16 - address_length(family);
+    let key = |address: u128| address.to_be_bytes()[spare..].to_vec();
+    let first = key(*range.start());
+    let mut elements = vec![match mark {
+        Some(mark) => Element::From(first, mark),
+        None => Element::Plain(first),
+    }];
+    if *range.end() < u128::MAX >> (8 * spare) {
+        elements.push(Element::Until(key(range.end() + 1)));
+    }
+    elements
+}
+
+pub(super) fn load_destination(family: Family) -> Step<'static> {
+    let offset = if family == Family::V4 { 16 } else { 24 };
+    Step::LoadHeader { offset, length: address_length(family) as u32 }
+}
+
+pub(super) fn address_length(family: Family) -> usize {
     if family == Family::V4 { 4 } else { 16 }
 }
 
-fn number(family: Family) -> u8 {
+pub(super) fn number(family: Family) -> u8 {
     (if family == Family::V4 { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 }) as u8
 }
 
@@ -128,9 +151,7 @@ impl Marker {
         if routes != before {
             layout.fill(&mut changes, &routes);
         }
-        changes.empty_set(ALIVE);
-        changes
-            .add_elements(ALIVE, Family::BOTH.map(|family| Element::Expiring(vec![number(family)], layout.hold_time)));
+        keep_alive(&mut changes, layout.hold_time);
         changes.commit(&socket)?;
         self.installed = Some((socket, layout, routes));
         Ok(())

@@ -1,5 +1,5 @@
 //! The kernel, over netlink: the probes' rules and tables, steering without BGP, the marks of classes,
-//! and what it does with ordinary traffic.
+//! translated connections, and what it does with ordinary traffic.
 //!
 //! Everything we install carries our protocol number, and nothing else is ever removed.
 
@@ -12,6 +12,7 @@ pub mod instance;
 mod interface;
 mod leftovers;
 pub mod marking;
+pub mod nat;
 mod netlink;
 mod next_hop_objects;
 mod nftables;

@@ -4,9 +4,19 @@
 //! is to vanish with the daemon must belong to a socket of the daemon's own.
 
 use std::io::{self, Read};
+use std::net::IpAddr;
+use std::ops::ControlFlow;
+use std::time::Duration;
 
+use netlink_packet_netfilter::nftables::{
+    DataAttribute, ListAttribute, NfTablesMessage, SetElementAttribute, SetElementList, SetElementMessage,
+};
+use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterMessageInner, NetfilterProtoFamily};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Socket, Type};
+
+use super::survey::client::Netlink;
+use crate::base::units::Family;
 
 const SUBSYSTEM: u16 = 10;
 const BATCH_BEGIN: u16 = 16;
@@ -57,8 +67,27 @@ fn new() -> Attributes {
 #[derive(Clone, Copy)]
 pub enum Meta {
     Mark = 3,
+    InputName = 6,
     OutputName = 7,
     Family = 15,
+}
+
+/// Which way a packet goes in its connection.
+#[derive(Clone, Copy)]
+pub enum Direction {
+    Original = 0,
+    Reply = 1,
+}
+
+impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Original, Self::Reply];
+
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Original => Self::Reply,
+            Self::Reply => Self::Original,
+        }
+    }
 }
 
 /// One step of a rule. A step that does not match ends the rule.
@@ -71,14 +100,33 @@ pub enum Step<'a> {
     },
     /// The name of the interface by which the packet would be routed without a mark.
     LoadRoute,
+    /// The same, with the mark that it has now.
+    LoadMarkedRoute,
+    /// The name of the interface by which an answer to the packet would be routed.
+    LoadRouteBack,
+    /// Of the packet in its connection. Like the next two, this makes the kernel track connections.
+    LoadDirection,
+    LoadStatus,
+    /// The address that the connection's packets in this direction are sent to, before translation.
+    LoadDestinationOf(Direction, Family),
     /// What kind of address the source is, on the interface that the packet is routed to.
     LoadSourceKind,
     Mask(&'a [u8]),
+    /// Gives the bits of `mask` in a mark these values.
+    Replace {
+        mask: u32,
+        bits: u32,
+    },
     Is(&'a [u8]),
     IsNot(&'a [u8]),
     IsIn(&'a str),
+    IsNotIn(&'a str),
     LookUp(&'a str),
+    /// Adds to a set of [`Set::SeenAddresses`], or restarts the element's timeout.
+    AddTo(&'a str),
     Store(Meta),
+    /// Ends the chain. Other chains still see the packet.
+    Accept,
 }
 
 impl Step<'_> {
@@ -89,14 +137,32 @@ impl Step<'_> {
             Self::Store(key) => ("meta", new().number(2, key as u32).number(3, REGISTER)),
             Self::LoadHeader { offset, length } => ("payload", first.number(2, 1).number(3, offset).number(4, length)),
             Self::LoadRoute => ("fib", first.number(2, 2).number(3, 2)),
+            Self::LoadMarkedRoute => ("fib", first.number(2, 2).number(3, 2 | 4)),
+            Self::LoadRouteBack => ("fib", first.number(2, 2).number(3, 1)),
+            Self::LoadDirection => ("ct", first.number(2, 1)),
+            Self::LoadStatus => ("ct", first.number(2, 2)),
+            Self::LoadDestinationOf(direction, family) => {
+                let key = if family == Family::V4 { 20 } else { 22 };
+                ("ct", first.number(2, key).bytes(3, &[direction as u8]))
+            }
             Self::LoadSourceKind => ("fib", first.number(2, 3).number(3, 1 | 16)),
             Self::Mask(mask) => {
                 let sized = first.number(2, REGISTER).number(3, mask.len() as u32);
                 ("bitwise", sized.data(4, mask).data(5, &vec![0; mask.len()]))
             }
+            Self::Replace { mask, bits } => {
+                let sized = first.number(2, REGISTER).number(3, 4);
+                ("bitwise", sized.data(4, &(!mask).to_ne_bytes()).data(5, &bits.to_ne_bytes()))
+            }
             Self::Is(value) => ("cmp", first.number(2, 0).data(3, value)),
             Self::IsNot(value) => ("cmp", first.number(2, 1).data(3, value)),
             Self::IsIn(set) => ("lookup", new().text(1, set).number(2, REGISTER)),
+            Self::IsNotIn(set) => ("lookup", new().text(1, set).number(2, REGISTER).number(5, 1)),
+            Self::AddTo(set) => ("dynset", new().text(1, set).number(3, 1).number(4, REGISTER)),
+            Self::Accept => {
+                let verdict = new().nested(2, &new().number(1, libc::NF_ACCEPT.cast_unsigned()));
+                ("immediate", new().number(1, 0).nested(2, &verdict))
+            }
             Self::LookUp(map) => ("lookup", new().text(1, map).number(2, REGISTER).number(3, REGISTER)),
         };
         new().text(1, name).nested(2, &data)
@@ -110,11 +176,19 @@ pub enum Set {
     Families,
     /// A map, from ranges of addresses of this many bytes.
     Marks(u32),
+    /// Ranges of addresses of this many bytes.
+    Ranges(u32),
+    /// Addresses that rules add, and that expire.
+    SeenAddresses {
+        length: u32,
+        limit: u32,
+        timeout: Duration,
+    },
 }
 
 pub enum Element {
     Plain(Vec<u8>),
-    Expiring(Vec<u8>, std::time::Duration),
+    Expiring(Vec<u8>, Duration),
     /// The first address of a range, and its mark.
     From(Vec<u8>, u32),
     /// The first address after a range.
@@ -160,6 +234,10 @@ impl Transaction {
         self.add(0, |table| table.number(2, 2));
     }
 
+    pub fn delete_table(&mut self) {
+        self.push(SUBSYSTEM << 8 | 2, 0, &self.table.clone());
+    }
+
     pub fn add_chain(&mut self, name: &str, kind: &str, hook: i32, priority: i32) {
         let hook = new().number(1, hook.cast_unsigned()).number(2, priority.cast_unsigned());
         self.add(3, |table| table.text(3, name).nested(4, &hook).text(7, kind));
@@ -172,6 +250,7 @@ impl Transaction {
     pub fn add_set(&mut self, name: &str, set: Set) {
         // The types and byte orders are for `nft list`; the kernel needs only the lengths.
         let in_host_order = |what: u8| [&[what, 4][..], &1_u32.to_ne_bytes()].concat();
+        let of_addresses = |set: Attributes, length| set.number(4, if length == 4 { 7 } else { 8 }).number(5, length);
         let id = self.bytes.len() as u32;
         self.add(9, |table| {
             let named = table.text(2, name).number(10, id);
@@ -180,8 +259,13 @@ impl Transaction {
                     named.number(4, 41).number(5, libc::IFNAMSIZ as u32).bytes(13, &in_host_order(0))
                 }
                 Set::Families => named.number(3, 0x10).number(4, 2).number(5, 1),
+                Set::Ranges(length) => of_addresses(named.number(3, 0x4), length),
+                Set::SeenAddresses { length, limit, timeout } => {
+                    let keyed = of_addresses(named.number(3, 0x10 | 0x20), length);
+                    keyed.nested(9, &new().number(1, limit)).bytes(11, &(timeout.as_millis() as u64).to_be_bytes())
+                }
                 Set::Marks(length) => {
-                    let keyed = named.number(3, 0x4 | 0x8).number(4, if length == 4 { 7 } else { 8 }).number(5, length);
+                    let keyed = of_addresses(named.number(3, 0x4 | 0x8), length);
                     keyed.number(6, 19).number(7, 4).bytes(13, &in_host_order(1))
                 }
             }
@@ -214,6 +298,38 @@ impl Transaction {
             }
         }
     }
+}
+
+/// As a rule or a set holds it.
+pub fn interface_name(name: &str) -> Vec<u8> {
+    name.bytes().chain(std::iter::repeat(0)).take(libc::IFNAMSIZ).collect()
+}
+
+/// The elements of a set of addresses.
+pub fn read_addresses(netfilter: &mut Netlink, table: &str, set: &str) -> io::Result<Vec<IpAddr>> {
+    let header = NetfilterHeader::new(NetfilterProtoFamily::Inet, 0, 0);
+    let attributes = vec![SetElementList::Table(table.to_owned()), SetElementList::Set(set.to_owned())];
+    let request = NetfilterMessage::new(header, NfTablesMessage::GetSetElement(SetElementMessage { attributes }));
+    let mut addresses = Vec::new();
+    netfilter.dump(request, |message| {
+        if let NetfilterMessageInner::NfTables(NfTablesMessage::NewSetElement(found)) = message.inner {
+            for attribute in found.attributes {
+                if let SetElementList::Elements(elements) = attribute {
+                    addresses.extend(elements.iter().filter_map(address_of));
+                }
+            }
+        }
+        ControlFlow::Continue(())
+    })?;
+    Ok(addresses)
+}
+
+fn address_of(element: &ListAttribute<SetElementAttribute>) -> Option<IpAddr> {
+    let ListAttribute::Element(attributes) = element else { return None };
+    attributes.iter().find_map(|attribute| match attribute {
+        SetElementAttribute::Key(DataAttribute::Value(key)) => rtnetlink::packet_core::parse_ip(key).ok(),
+        _ => None,
+    })
 }
 
 pub fn open() -> io::Result<Socket> {

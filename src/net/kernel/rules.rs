@@ -5,6 +5,7 @@ use futures_util::TryStreamExt;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
 use rtnetlink::{Error, Handle, IpVersion};
 
+use super::nat::selects_by_tag;
 use super::netlink::{address_family, explain, tolerate};
 use crate::base::units::{Family, LinkId};
 use crate::config::Kernel;
@@ -50,13 +51,13 @@ impl Rule {
 }
 
 /// Whether `installed` is `wanted`, which the kernel gives back with further attributes.
-fn matches(installed: &RuleMessage, wanted: &RuleMessage) -> bool {
+pub fn matches(installed: &RuleMessage, wanted: &RuleMessage) -> bool {
     installed.header.family == wanted.header.family
         && wanted.attributes.iter().all(|a| installed.attributes.contains(a))
 }
 
 /// Such a rule, be it ours or a second routepilot's, takes no packet that bears another mark.
-fn selects_by_exact_mark(rule: &RuleMessage) -> bool {
+pub fn selects_by_exact_mark(rule: &RuleMessage) -> bool {
     rule.attributes.contains(&RuleAttribute::FwMask(u32::MAX)) && !rule.header.flags.contains(RuleFlags::Invert)
 }
 
@@ -75,7 +76,9 @@ pub async fn list(netlink: &Handle, family: Family) -> Result<Vec<RuleMessage>, 
 /// Makes our rules exactly `wanted`, and tells whether any was missing.
 pub async fn set(netlink: &Handle, numbers: Kernel, wanted: &[Rule]) -> Result<bool, Error> {
     let wanted: Vec<_> = wanted.iter().map(|rule| rule.message(numbers)).collect();
-    let all = [list(netlink, Family::V4).await?, list(netlink, Family::V6).await?].concat();
+    let mut all = [list(netlink, Family::V4).await?, list(netlink, Family::V6).await?].concat();
+    // The rules for translated connections are kept by `nat`.
+    all.retain(|rule| !selects_by_tag(rule));
     let is_ours = |rule: &RuleMessage| rule.attributes.contains(&RuleAttribute::Protocol(numbers.protocol.into()));
     let is_last = |rule: &RuleMessage| rule.attributes.contains(&RuleAttribute::Priority(FORWARDED_PRIORITY));
     let mut kept = Vec::new();

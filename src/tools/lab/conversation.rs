@@ -25,6 +25,13 @@ struct Datagram {
     answered: bool,
 }
 
+/// Whom the server answers.
+#[derive(Clone, Copy, PartialEq)]
+enum Answers {
+    AnyAddress,
+    FirstAddress,
+}
+
 /// Stops when dropped.
 pub struct Conversation {
     pub server: SocketAddr,
@@ -36,6 +43,21 @@ pub struct Conversation {
 impl Conversation {
     /// `client` talks to `server` at `address`, whose port may be 0. `traffic_class` is the whole byte.
     pub fn start(client: &Host, server: &Host, address: SocketAddr, traffic_class: u32) -> anyhow::Result<Self> {
+        Self::open(client, server, address, traffic_class, Answers::AnyAddress)
+    }
+
+    /// Like a TCP connection, this one ends if the client's address changes on the way.
+    pub fn connect(client: &Host, server: &Host, address: SocketAddr) -> anyhow::Result<Self> {
+        Self::open(client, server, address, 0, Answers::FirstAddress)
+    }
+
+    fn open(
+        client: &Host,
+        server: &Host,
+        address: SocketAddr,
+        traffic_class: u32,
+        answers: Answers,
+    ) -> anyhow::Result<Self> {
         let open = || Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None);
         let answering: UdpSocket = server.enter(|| {
             let socket = open()?;
@@ -53,7 +75,7 @@ impl Conversation {
         let datagrams = Arc::default();
         let shared = Arc::clone(&datagrams);
         let (stop, stopped) = mpsc::channel();
-        let thread = std::thread::spawn(move || talk(&asking, &answering, server, &shared, &stopped));
+        let thread = std::thread::spawn(move || talk(&asking, &answering, server, answers, &shared, &stopped));
         Ok(Self { server, datagrams, stop: Some(stop), thread: Some(thread) })
     }
 
@@ -84,6 +106,7 @@ fn talk(
     asking: &UdpSocket,
     answering: &UdpSocket,
     server: SocketAddr,
+    answers: Answers,
     datagrams: &Mutex<Vec<Datagram>>,
     stopped: &Receiver<()>,
 ) {
@@ -96,6 +119,9 @@ fn talk(
         let _ = asking.send_to([token, number.to_be_bytes()].as_flattened(), server);
         while let Ok((_, client)) = answering.recv_from(payload.as_flattened_mut()) {
             if payload[0] == token {
+                if answers == Answers::FirstAddress {
+                    let _ = answering.connect(client);
+                }
                 let _ = answering.send_to(payload.as_flattened(), client);
             }
         }

@@ -49,6 +49,7 @@ pub const INGREDIENTS: &[Ingredient] = &[
     Ingredient { name: "strict rp_filter", fits: |_| true, add: strict_rp_filter },
     Ingredient { name: "spare IPv6 addresses", fits: |_| true, add: spare_addresses },
     Ingredient { name: "one source behind NAT", fits: |_| true, add: source_behind_nat },
+    Ingredient { name: "NAT", fits: |_| true, add: nat },
 ];
 
 fn has_router(basis: Basis) -> bool {
@@ -350,6 +351,24 @@ fn source_behind_nat(draft: &mut Draft) -> Added {
         draft.add_key(&format!("name = \"{link}\""), &format!("source = \"{SOURCE}\""));
     }
     ordinary(draft)
+}
+
+/// Toward one destination both links masquerade, and the LAN has connections open.
+fn nat(draft: &mut Draft) -> Added {
+    let prefixes = ordinary(draft)?;
+    let [v4, v6] = prefixes.both();
+    let table = format!(
+        "table inet translation {{
+             chain leaving {{
+                 type nat hook postrouting priority 100
+                 oifname {{ wan-a, wan-b }} ip daddr {v4} masquerade
+                 oifname {{ wan-a, wan-b }} ip6 daddr {v6} masquerade
+             }}
+         }}\n"
+    );
+    draft.lab.edge.run("nft", &["-f", "-"], &table)?;
+    draft.connected.push(prefixes);
+    Ok(prefixes)
 }
 
 /// How a path comes to be marked as unusable.

@@ -3,7 +3,7 @@
 //! BGP, or the default route, prefers provider a, while provider b is 50 ms faster. So the daemon wants
 //! to move every destination to b.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -93,6 +93,8 @@ pub struct Draft {
     pub daemon_host: Host,
     pub other_routers: Vec<Router>,
     pub exchange: Option<(Exchange, Vec<Member>)>,
+    /// The LAN opens a lasting connection to each, once the routes have settled.
+    pub connected: Vec<Prefixes>,
     router_file: Option<RouterFile>,
     destinations: Vec<Destination>,
     conversations: Vec<Conversation>,
@@ -133,6 +135,7 @@ impl Draft {
             daemon_host: lab.edge.clone(),
             other_routers: Vec::new(),
             exchange: None,
+            connected: Vec::new(),
             router_file: basis
                 .router
                 .map(|software| RouterFile::new(software, &[lab.provider("a"), lab.provider("b")])),
@@ -250,7 +253,7 @@ impl Draft {
     }
 
     /// Starts the router, waits until the site works without the daemon, and then starts the daemon.
-    pub fn start(self) -> anyhow::Result<Site> {
+    pub fn start(mut self) -> anyhow::Result<Site> {
         let router = self.start_router()?;
         for destination in &self.destinations {
             for prefix in destination.prefixes.both() {
@@ -258,6 +261,10 @@ impl Draft {
                 let device = Some(&destination.device);
                 wait_until(&what, PATIENCE, || device_toward(&self.lab.edge, &prefix).as_ref() == device)?;
             }
+        }
+        for prefix in self.connected.iter().flat_map(|prefixes| prefixes.both()) {
+            let server = SocketAddr::new(first_host(&prefix).parse()?, 0);
+            self.conversations.push(Conversation::connect(&self.lan, &self.lab.far, server)?);
         }
         let settled = Instant::now();
         for conversation in &self.conversations {

@@ -8,8 +8,8 @@ use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
 use rtnetlink::packet_core::{
-    NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload,
-    NetlinkSerializable,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkDeserializable, NetlinkHeader, NetlinkMessage,
+    NetlinkPayload, NetlinkSerializable,
 };
 use rtnetlink::sys::{Socket, SocketAddr};
 
@@ -48,6 +48,15 @@ impl Netlink {
             ControlFlow::Continue(())
         })?;
         answer.ok_or_else(|| io::ErrorKind::InvalidData.into())
+    }
+
+    /// Makes a change, and waits for the kernel's verdict.
+    pub fn execute<M: NetlinkSerializable + NetlinkDeserializable>(
+        &mut self,
+        request: M,
+        flags: u16,
+    ) -> io::Result<()> {
+        self.exchange(request, NLM_F_ACK | flags, |_| ControlFlow::Continue(()))
     }
 
     /// Hands `take` each message of a dump, until it breaks off.
@@ -104,16 +113,7 @@ impl Netlink {
 
     /// The route that an unmarked packet to `address` would take; `None` if it would be discarded.
     pub fn look_up(&mut self, address: IpAddr, from: Option<IpAddr>) -> io::Result<Option<Route>> {
-        let length = IpNet::from(address).prefix_len();
-        let mut request = blank_route(Family::of(address));
-        request.header.destination_prefix_length = length;
-        request.header.flags = RouteFlags::FibMatch;
-        request.attributes.push(RouteAttribute::Destination(address.into()));
-        if let Some(from) = from {
-            request.header.source_prefix_length = length;
-            request.attributes.push(RouteAttribute::Source(from.into()));
-        }
-        match self.get(RouteNetlinkMessage::GetRoute(request)) {
+        match self.get(RouteNetlinkMessage::GetRoute(route_request(address, from))) {
             Ok(RouteNetlinkMessage::NewRoute(found)) => Ok(Route::read(&found).map(|mut route| {
                 // For IPv6 the kernel may name another route of the same next-hop object.
                 if !route.prefix.contains(&address) {
@@ -140,6 +140,20 @@ impl Netlink {
             _ => ControlFlow::Continue(()),
         })
     }
+}
+
+/// Asks for the route that a packet to `address` matches.
+pub fn route_request(address: IpAddr, from: Option<IpAddr>) -> RouteMessage {
+    let length = IpNet::from(address).prefix_len();
+    let mut request = blank_route(Family::of(address));
+    request.header.destination_prefix_length = length;
+    request.header.flags = RouteFlags::FibMatch;
+    request.attributes.push(RouteAttribute::Destination(address.into()));
+    if let Some(from) = from {
+        request.header.source_prefix_length = length;
+        request.attributes.push(RouteAttribute::Source(from.into()));
+    }
+    request
 }
 
 /// No route, or one of the kinds unreachable, prohibit and blackhole.

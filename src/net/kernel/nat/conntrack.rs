@@ -1,0 +1,145 @@
+//! Reads and deletes the kernel's tracked connections.
+
+use std::io;
+use std::net::IpAddr;
+use std::ops::ControlFlow;
+
+use netlink_packet_netfilter::conntrack::{ConntrackAttribute, ConntrackMessage, IPTuple, Status, Tuple};
+use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterMessageInner, NetfilterProtoFamily};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::route::{RouteAttribute, RouteType};
+use rtnetlink::packet_core::{DefaultNla, Nla};
+
+use crate::net::kernel::route::Route;
+use crate::net::kernel::survey::client::{Netlink, means_discarded, route_request};
+
+/// From `linux/netfilter/nfnetlink_conntrack.h`.
+const CTA_ID: u16 = 12;
+const CTA_ZONE: u16 = 18;
+const CTA_STATUS_MASK: u16 = 26;
+/// Of one walk through the table: eight times what the kernel holds by default.
+const MAX_CONNECTIONS: usize = 1 << 21;
+
+/// A connection, as it would be if it crossed a link.
+pub struct Connection {
+    /// The site's end, before translation.
+    pub inside: IpAddr,
+    /// The site's end, as the far end sees it.
+    pub public: IpAddr,
+    pub far: IpAddr,
+    pub is_translated: bool,
+    header: NetfilterHeader,
+    /// What names it to the kernel.
+    key: Vec<ConntrackAttribute>,
+}
+
+impl Connection {
+    /// `is_public` tells the site's public addresses from other hosts'.
+    fn read(message: NetfilterMessage, is_public: impl Fn(IpAddr) -> bool) -> Option<Self> {
+        let NetfilterMessageInner::Conntrack(ConntrackMessage::New(attributes)) = message.inner else { return None };
+        let mut original = None;
+        let mut reply = None;
+        let mut status = Status::empty();
+        let mut key = Vec::new();
+        for attribute in attributes {
+            match &attribute {
+                ConntrackAttribute::CtaTupleOrig(tuple) => {
+                    original = ends(tuple);
+                    key.push(attribute);
+                }
+                ConntrackAttribute::CtaTupleReply(tuple) => reply = ends(tuple),
+                ConntrackAttribute::CtaStatus(found) => status = *found,
+                ConntrackAttribute::Other(other) if matches!(other.kind(), CTA_ID | CTA_ZONE) => key.push(attribute),
+                _ => {}
+            }
+        }
+        // A deletion that names no tuple would empty the whole table.
+        let (client, called) = original?;
+        let (server, answered) = reply?;
+        let is_port_forward =
+            status.contains(Status::DstNat) && (is_public(called) || !status.contains(Status::SrcNat));
+        let (inside, public, far) = if is_port_forward { (server, called, client) } else { (client, answered, server) };
+        let is_translated = status.intersects(Status::NatMask);
+        Some(Self { inside, public, far, is_translated, header: message.header, key })
+    }
+
+    /// The route that its next packet would take if we did not keep it; `None` if there is none.
+    pub fn route(&self, routing: &mut Netlink) -> io::Result<Option<Route>> {
+        // The operator's rules may select by the source, and by the interface that it is behind.
+        let way_in = routing.look_up(self.inside, None)?;
+        let way_in = way_in.filter(|route| route.kind == RouteType::Unicast);
+        let mut request = route_request(self.far, Some(self.inside));
+        if let Some(hop) = way_in.as_ref().and_then(|route| route.hops.first()) {
+            request.attributes.push(RouteAttribute::Iif(hop.interface));
+        }
+        match routing.get(RouteNetlinkMessage::GetRoute(request)) {
+            Ok(RouteNetlinkMessage::NewRoute(found)) => Ok(Route::read(&found)),
+            Ok(_) => Err(io::ErrorKind::InvalidData.into()),
+            // A host that does not forward, or a filter on the source, refuses the fuller question.
+            Err(error) if means_discarded(&error) || error.raw_os_error() == Some(libc::EXDEV) => {
+                routing.look_up(self.far, None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Tells whether it was still there.
+    pub fn delete(self, netfilter: &mut Netlink) -> io::Result<bool> {
+        match netfilter.execute(NetfilterMessage::new(self.header, ConntrackMessage::Delete(self.key)), 0) {
+            Ok(()) => Ok(true),
+            Err(error) if error.raw_os_error() == Some(libc::ENOENT) => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// The source and the destination.
+fn ends(tuple: &[Tuple]) -> Option<(IpAddr, IpAddr)> {
+    let mut source = None;
+    let mut destination = None;
+    for part in tuple {
+        let Tuple::Ip(addresses) = part else { continue };
+        for address in addresses {
+            match address {
+                IPTuple::SourceAddress(address) => source = Some(*address),
+                IPTuple::DestinationAddress(address) => destination = Some(*address),
+                _ => {}
+            }
+        }
+    }
+    source.zip(destination)
+}
+
+fn dump_request(filter: Vec<ConntrackAttribute>) -> NetfilterMessage {
+    NetfilterMessage::new(NetfilterHeader::new(NetfilterProtoFamily::Unspec, 0, 0), ConntrackMessage::Get(filter))
+}
+
+/// Hands `take` each connection, until it fails. None is held in memory.
+pub fn walk(
+    netfilter: &mut Netlink,
+    is_public: impl Fn(IpAddr) -> bool,
+    mut take: impl FnMut(Connection) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut count = 0;
+    let mut outcome = Ok(());
+    netfilter.dump(dump_request(Vec::new()), |message| {
+        if let Some(connection) = Connection::read(message, &is_public) {
+            outcome = take(connection);
+        }
+        count += 1;
+        if outcome.is_ok() && count < MAX_CONNECTIONS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    outcome
+}
+
+pub fn has_source_translation(netfilter: &mut Netlink) -> io::Result<bool> {
+    let mask = DefaultNla::new(CTA_STATUS_MASK, Status::SrcNat.bits().to_be_bytes().to_vec());
+    let filter = vec![ConntrackAttribute::CtaStatus(Status::SrcNat), ConntrackAttribute::Other(mask)];
+    let mut found = false;
+    netfilter.dump(dump_request(filter), |message| {
+        // Linux ignores the filter before 5.15.
+        found = Connection::read(message, |_| false).is_some_and(|connection| connection.is_translated);
+        if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    Ok(found)
+}
