@@ -145,6 +145,8 @@ pub struct Kernel {
     pub rule_priority: u32,
     /// The routing protocol number that tells our rules and routes from everyone else's.
     pub protocol: u8,
+    /// Whether translated connections stay on their link through a move.
+    pub keeps_connections: bool,
     /// Set when overrides are kernel routes, and there is no BGP speaker.
     pub steering: Option<Caps>,
 }
@@ -159,7 +161,7 @@ pub struct Caps {
 
 impl Default for Kernel {
     fn default() -> Self {
-        Self { mark: 0x5200, table: 21_000, rule_priority: 210, protocol: 210, steering: None }
+        Self { mark: 0x5200, table: 21_000, rule_priority: 210, protocol: 210, keeps_connections: true, steering: None }
     }
 }
 
@@ -183,6 +185,7 @@ impl Kernel {
             "table",
             "rule-priority",
             "protocol",
+            "keep-connections",
             "steer",
             "max-overrides",
             "max-change-rate",
@@ -197,6 +200,7 @@ impl Kernel {
         // We take this priority and the next; both must precede the main table's, 32766.
         table.set("rule-priority", &mut kernel.rule_priority, |v| v.integer(1..=32_764))?;
         table.set("protocol", &mut kernel.protocol, |v| v.integer(Self::PROTOCOLS))?;
+        table.set("keep-connections", &mut kernel.keeps_connections, Value::flag)?;
         let steer = table.optional("steer", Value::flag)?.unwrap_or(false);
         table.only_with(&["max-overrides", "max-change-rate"], steer, "steer = true")?;
         let mut caps = Caps { overrides: 10_000, change_rate: 1_000 };

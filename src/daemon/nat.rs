@@ -111,7 +111,8 @@ impl Nat {
 
     /// Does a slice of the work, and tells when the next is due.
     pub fn step(&mut self, now: Time, view: View<'_>) -> Option<Time> {
-        if self.keeper.is_none() && view.config().mode != Mode::Enforce {
+        let is_wanted = view.config().mode == Mode::Enforce && view.config().kernel.keeps_connections;
+        if self.keeper.is_none() && !is_wanted {
             return None;
         }
         if self.reading.is_none() && now >= self.due {

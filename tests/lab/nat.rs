@@ -479,6 +479,15 @@ fn observe_mode_keeps_nothing() -> Outcome {
 }
 
 #[test]
+fn the_operator_can_turn_the_keeping_off() -> Outcome {
+    let mut site = Site::build(None, MASQUERADE)?;
+    site.config = site.config.replace("[kernel]", "[kernel]\nkeep-connections = false");
+    let _daemon = site.start_and_move()?;
+    assert!(!site.keeps_connections(), "{}", site.kernel_state());
+    Ok(())
+}
+
+#[test]
 fn a_site_gains_no_tracking_until_it_has_nat() -> Outcome {
     let site = Site::build(None, "")?;
     let edge = &site.lab.edge;
