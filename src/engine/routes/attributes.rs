@@ -105,8 +105,9 @@ const ROOM_IN_OVERRIDE: usize = 4_096 - 107;
 /// One path's attributes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Attributes {
+    /// An IPv4 route may have an IPv6 one (RFC 8950).
     pub next_hop: IpAddr,
-    /// The second next hop that an IPv6 route may have.
+    /// The second next hop that may follow an IPv6 one.
     pub link_local: Option<Ipv6Addr>,
     pub local_pref: u32,
     pub med: Option<u32>,

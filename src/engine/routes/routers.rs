@@ -2,7 +2,7 @@
 //!
 //! Where overrides are kernel routes, the kernel is the one source of paths, and is filed here too.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
@@ -30,6 +30,20 @@ pub struct Capabilities {
     pub families: PerFamily<bool>,
     pub sends_paths: PerFamily<bool>,
     pub receives_paths: PerFamily<bool>,
+    /// An IPv4 route may have an IPv6 next hop (RFC 8950).
+    pub extended_next_hop: bool,
+    /// A message may be longer than 4,096 bytes (RFC 8654).
+    pub extended_messages: bool,
+}
+
+impl Capabilities {
+    /// Whether a route to `prefix` may be announced with this next hop.
+    pub fn allows_next_hop(&self, prefix: IpNet, next_hop: IpAddr) -> bool {
+        match (prefix, next_hop) {
+            (IpNet::V4(_), IpAddr::V6(_)) => self.extended_next_hop,
+            _ => Family::of_prefix(prefix) == Family::of(next_hop),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

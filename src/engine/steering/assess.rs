@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::obstacle::Obstacle;
 use super::preference;
 use super::unusable::Unusable;
-use crate::base::units::{Family, LinkId, RouterId};
+use crate::base::units::{Family, LinkId, RouterId, is_link_local};
 use crate::config::{Attribute, Config};
 use crate::engine::control::Offer;
 use crate::engine::exchange::Chosen;
@@ -229,12 +229,27 @@ impl Assessor<'_> {
         } else if bgp.steer_by == Attribute::Med && med_loses {
             Some(Obstacle::MedCannotWin)
         } else {
-            (!path.fits_in_override()).then_some(Obstacle::TooLarge)
+            self.obstacle_to_announcing(prefix, path)
         };
         match obstacle {
             None => into.choices.push((link, Arc::clone(path))),
             Some(_) => into.obstacle = obstacle,
         }
+    }
+
+    /// Why the routers could not take an override that repeats `path`.
+    fn obstacle_to_announcing(self, prefix: IpNet, path: &Attributes) -> Option<Obstacle> {
+        if self.config.kernel.steering.is_some() {
+            return None;
+        }
+        if is_link_local(path.next_hop) {
+            return Some(Obstacle::LinkLocalNextHop(path.next_hop));
+        }
+        let mut routers = self.routers.ready(Family::of_prefix(prefix));
+        if routers.any(|(_, router)| !router.agreed.allows_next_hop(prefix, path.next_hop)) {
+            return Some(Obstacle::NoExtendedNextHop);
+        }
+        (!path.fits_in_override()).then_some(Obstacle::TooLarge)
     }
 }
 

@@ -11,5 +11,7 @@ mod unusable;
 pub use assess::{Assessment, Assessor};
 pub use marks::{ClassRoute, MAX_HOLES, class_routes};
 pub use obstacle::Obstacle;
+#[cfg(test)]
+pub use overrides::SteeredPath;
 pub use overrides::{Override, Overrides, RouteChange, route_changes};
 pub use unusable::Unusable;

@@ -32,6 +32,10 @@ pub enum Obstacle {
     Unusable(Unusable),
     MedCannotWin,
     TooLarge,
+    /// An IPv4 path has an IPv6 next hop, and a router has not agreed to those (RFC 8950).
+    NoExtendedNextHop,
+    /// A path has no other next hop than this link-local one, and iBGP cannot name its interface.
+    LinkLocalNextHop(IpAddr),
     /// Of a class: its mark would have to leave out too much of the prefix.
     TooManyInside,
     OverrideCap,
@@ -65,6 +69,8 @@ impl Obstacle {
             Self::UnprobedMember(_) => "unprobed-member",
             Self::MedCannotWin => "med-cannot-win",
             Self::TooLarge => "attributes-too-large",
+            Self::NoExtendedNextHop => "no-extended-next-hop",
+            Self::LinkLocalNextHop(_) => "link-local-next-hop",
             Self::TooManyInside => "too-many-more-specifics",
             Self::OverrideCap => "override-cap",
             Self::ChangeCap => "change-cap",
@@ -125,6 +131,15 @@ impl fmt::Display for Obstacle {
                 write!(f, "MED cannot win: an earlier attribute decides, or another path's MED is not above bgp.med")
             }
             Self::TooLarge => write!(f, "a path's attributes leave no room for an override in a 4096-byte message"),
+            Self::NoExtendedNextHop => write!(
+                f,
+                "a router has not agreed to IPv4 routes with an IPv6 next hop; see `routepilot router-config`"
+            ),
+            Self::LinkLocalNextHop(next_hop) => write!(
+                f,
+                "a path has only the link-local next hop {next_hop}, which an override cannot use; \
+                 give its link a stand-in `next-hop` from 100::/64, then see `routepilot router-config`"
+            ),
             Self::TooManyInside => write!(f, "too many routes lie inside the prefix; give classes to those instead"),
             Self::OverrideCap => write!(f, "the cap bgp.max-overrides is reached"),
             Self::ChangeCap => write!(f, "the cap bgp.max-change-rate is reached; the change waits its turn"),

@@ -6,6 +6,7 @@ mod classes;
 mod exchange;
 mod faults;
 mod limits;
+mod next_hops;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -171,9 +172,10 @@ impl Site {
 
     /// As a router would: from the bytes of the UPDATE.
     fn receive(&mut self, router: RouterId, change: &RouteChange) {
-        let message = wire::encode_change(change, self.engine.view().config().bgp.asn);
-        let receives_paths = self.engine.view().routers().nth(router.index()).unwrap().1.agreed.sends_paths;
-        let (_, body) = wire::unframe(&mut &message[..]).unwrap().unwrap();
+        let agreed = self.engine.view().routers().nth(router.index()).unwrap().1.agreed;
+        let message = wire::encode_change(change, self.engine.view().config().bgp.asn, &agreed);
+        let receives_paths = agreed.sends_paths;
+        let (_, body) = wire::unframe(&mut &message[..], &agreed).unwrap().unwrap();
         let update = Update::parse(body, &Capabilities { receives_paths, ..PLAIN }).unwrap();
         self.updates.push(self.now);
         let announced = update.announced.into_iter().map(|(path, nlri)| (nlri[0], Some(path)));

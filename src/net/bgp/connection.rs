@@ -9,7 +9,7 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 
 use super::session::{Output, Session};
-use super::wire::{self, Fault};
+use super::wire::Fault;
 use crate::base::clock::Clock;
 use crate::base::units::{RouterId, Time};
 use crate::config::Router;
@@ -122,7 +122,7 @@ impl Connection {
         let waiting = std::iter::from_fn(|| self.commands.as_mut()?.try_recv().ok());
         for command in std::iter::once(first).chain(waiting).take(COMMAND_BATCH) {
             match command {
-                Command::Apply(change) => self.backlog.extend(wire::encode_change(&change, self.session.asn())),
+                Command::Apply(change) => self.backlog.extend(self.session.encode(&change)),
                 Command::Abort(fault) => self.session.abort(self.clock.now(), fault.into()),
             }
         }

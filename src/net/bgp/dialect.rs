@@ -62,7 +62,7 @@ fn bird(&Peering { bgp, router, neighbour }: &Peering<'_>) -> String {
     let med = when(bgp.steer_by == Attribute::Med, "    med metric on;\n");
     let add_paths = if bgp.sends_backups { "on" } else { "tx" };
     // The stand-in is the next hop of the router's own routes that have no gateway (RFC 7600, RFC 6666).
-    let channel = |version: u8, stand_in: &str| {
+    let channel = |version: u8, stand_in: &str, more: &str| {
         format!(
             "    ipv{version} {{
         import all;
@@ -71,11 +71,13 @@ fn bird(&Peering { bgp, router, neighbour }: &Peering<'_>) -> String {
         next hop keep;
         next hop address {stand_in};
         igp table routepilot_hops{version};
-    }};
+{more}    }};
 "
         )
     };
-    let (channel4, channel6) = (channel(4, "192.0.0.8"), channel(6, "100::1"));
+    let ipv6_next_hops = "        extended next hop;\n        igp table routepilot_hops6;\n";
+    let channel4 = channel(4, "192.0.0.8", ipv6_next_hops);
+    let channel6 = channel(6, "100::1", "");
     format!(
         "\
 # routepilot: add this to bird.conf on {address}, then run `birdc configure`.
@@ -111,6 +113,7 @@ protocol bgp routepilot {{
     rr client;
     # An override repeats a path that this router has accepted, which may contain our own AS.
     allow local as;
+    enable extended messages;
     error wait time 1, 5;
 {password}{med}{channel4}{channel6}}}
 "

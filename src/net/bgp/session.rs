@@ -13,6 +13,7 @@ use crate::base::units::{PerFamily, Time};
 use crate::config;
 use crate::engine::control::Random;
 use crate::engine::routes::{Capabilities, RouterEvent, SessionState, Update};
+use crate::engine::steering::RouteChange;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
@@ -60,8 +61,13 @@ pub struct Session {
 impl Session {
     pub fn new(bgp: &config::Bgp, random: Random) -> Self {
         let all = PerFamily([true; 2]);
-        let capabilities =
-            Capabilities { families: all, receives_paths: all, sends_paths: PerFamily([bgp.sends_backups; 2]) };
+        let capabilities = Capabilities {
+            families: all,
+            receives_paths: all,
+            sends_paths: PerFamily([bgp.sends_backups; 2]),
+            extended_next_hop: true,
+            extended_messages: true,
+        };
         Self {
             ours: Open { asn: bgp.asn, hold_time: bgp.hold_time, identifier: bgp.router_id, capabilities },
             state: SessionState::Idle,
@@ -78,8 +84,9 @@ impl Session {
         }
     }
 
-    pub fn asn(&self) -> u32 {
-        self.ours.asn
+    /// The UPDATE that makes this change on this session.
+    pub fn encode(&self, change: &RouteChange) -> Vec<u8> {
+        wire::encode_change(change, self.ours.asn, &self.agreed)
     }
 
     pub fn hold_time(&self) -> Duration {
@@ -130,6 +137,7 @@ impl Session {
 
     pub fn on_connect(&mut self, now: Time) {
         self.hold_time = self.ours.hold_time;
+        self.agreed = Capabilities::default();
         self.outputs.push_back(Output::Send(self.ours.encode()));
         self.enter(SessionState::OpenSent, now, self.hold_time);
     }
@@ -160,7 +168,7 @@ impl Session {
         buffer.extend(bytes);
         let mut rest = &buffer[..];
         while self.is_connected() {
-            let handled = match wire::unframe(&mut rest) {
+            let handled = match wire::unframe(&mut rest, &self.agreed) {
                 Ok(Some((kind, body))) => self.on_message(now, kind, body),
                 Ok(None) => return self.partial = rest.to_vec(),
                 Err(notification) => Err(notification),

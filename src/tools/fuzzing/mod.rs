@@ -67,7 +67,13 @@ const FRAMED: u8 = 4;
 
 fn greeting(add_path: bool) -> Vec<u8> {
     let paths = PerFamily([add_path; 2]);
-    let capabilities = Capabilities { families: BOTH, sends_paths: paths, receives_paths: paths };
+    let capabilities = Capabilities {
+        families: BOTH,
+        sends_paths: paths,
+        receives_paths: paths,
+        extended_next_hop: true,
+        extended_messages: true,
+    };
     let open = Open { asn: ASN, hold_time: Duration::from_secs(90), identifier: [203, 0, 113, 1].into(), capabilities };
     [open.encode(), wire::frame(Kind::Keepalive, &[])].concat()
 }
@@ -145,7 +151,8 @@ fn bmp_seeds() -> Vec<Vec<u8>> {
 }
 
 fn read_back(mut message: &[u8]) -> Update {
-    let (kind, body) = wire::unframe(&mut message).expect("a sound header").expect("a whole message");
+    let (kind, body) =
+        wire::unframe(&mut message, &Capabilities::default()).expect("a sound header").expect("a whole message");
     assert!(kind == Kind::Update && message.is_empty());
     Update::parse(body, &Capabilities { families: BOTH, ..Capabilities::default() }).expect("a sound UPDATE")
 }

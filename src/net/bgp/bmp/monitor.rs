@@ -2,7 +2,7 @@
 //! Each of the router's peers gets a path identifier.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
@@ -17,14 +17,20 @@ const MAX_PEERS: usize = 1_024;
 /// Withdrawals in one UPDATE when a peer goes down, so that the loop is never held up for long.
 const CHUNK: usize = 1_000;
 
+/// It belongs to no link, so a path that has it is a foreign exit.
+const UNKNOWN_NEXT_HOP: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
+
 const HEADER: usize = 6;
 const PEER_HEADER: usize = 42;
+/// The local address and the two ports, which come before the OPEN messages.
+const PEER_UP_ADDRESSES: usize = 20;
 const BGP_HEADER: usize = 19;
 const ROUTE_MONITORING: u8 = 0;
 const PEER_DOWN: u8 = 2;
 const PEER_UP: u8 = 3;
 const TERMINATION: u8 = 5;
 const GLOBAL_PEER: u8 = 0;
+const IPV6_PEER: u8 = 0x80;
 const POST_POLICY: u8 = 0x40;
 const TWO_BYTE_AS: u8 = 0x20;
 /// RFC 8671.
@@ -116,7 +122,9 @@ impl Monitor {
         self.has_routes = true;
         let plain = Capabilities { families: PerFamily([true; 2]), ..Capabilities::default() };
         let message = bgp_message(rest, Kind::Update).context("route monitoring holds no whole UPDATE")?.0;
-        let mut update = match Update::parse(message, &plain) {
+        // FRR leaves out the IPv6 next hop of an IPv4 route.
+        let implied = (flags & IPV6_PEER != 0).then_some(UNKNOWN_NEXT_HOP);
+        let mut update = match Update::parse_with_next_hop(message, &plain, implied) {
             Ok(update) => update,
             // The view is whole without our own overrides.
             Err(_) if own => return Ok(()),
@@ -126,6 +134,10 @@ impl Monitor {
             // FRR writes a path as it would send it to that peer, and an override with our own AS is a loop.
             for (path, _) in &mut update.announced {
                 path.strip_leading(self.asn);
+                // A route server does not put its AS on the path, and is not the next hop either.
+                if path.next_hop == UNKNOWN_NEXT_HOP && path.neighbour_as() == Some(key.asn) {
+                    path.next_hop = key.address.into();
+                }
             }
         } else {
             for (path, _) in &mut update.announced {
@@ -191,33 +203,10 @@ fn bgp_message(bytes: &[u8], expected: Kind) -> Option<(&[u8], &[u8])> {
 /// Routers differ on whether such a peer's prefixes then come with path identifiers, and the two
 /// encodings cannot be told apart.
 fn negotiated_add_path(peer_up: &[u8]) -> bool {
-    const RECEIVE: u8 = 1;
-    const SEND: u8 = 2;
-    let opens = || {
-        let (sent, rest) = bgp_message(peer_up.get(20..)?, Kind::Open)?;
-        Some((sent, bgp_message(rest, Kind::Open)?.0))
+    let agreed = || {
+        let (sent, rest) = bgp_message(peer_up.get(PEER_UP_ADDRESSES..)?, Kind::Open)?;
+        let (received, _) = bgp_message(rest, Kind::Open)?;
+        Some(Capabilities::offered_in(sent)?.agree(Capabilities::offered_in(received)?))
     };
-    opens().is_some_and(|(sent, received)| {
-        add_path(sent, RECEIVE).any(|family| add_path(received, SEND).any(|other| other == family))
-    })
-}
-
-/// The unicast families for which an OPEN offers this direction of ADD-PATH (RFC 7911, section 4).
-fn add_path(open: &[u8], direction: u8) -> impl Iterator<Item = u8> {
-    let capabilities = tagged(open.get(10..).unwrap_or_default(), 2).flat_map(|list| tagged(list, 69));
-    capabilities.flat_map(|value| value.as_chunks().0).filter_map(move |entry| match *entry {
-        [0, afi @ (1 | 2), 1, offer] if offer & direction != 0 => Some(afi),
-        _ => None,
-    })
-}
-
-/// The values with this tag, in a list of tag, length and value.
-fn tagged(mut list: &[u8], wanted: u8) -> impl Iterator<Item = &[u8]> {
-    let entries = std::iter::from_fn(move || {
-        let (&[tag, length], rest) = list.split_first_chunk()?;
-        let value;
-        (value, list) = rest.split_at_checked(length.into())?;
-        Some((tag, value))
-    });
-    entries.filter(move |(tag, _)| *tag == wanted).map(|(_, value)| value)
+    agreed().is_some_and(|agreed| agreed.receives_paths != PerFamily::default())
 }

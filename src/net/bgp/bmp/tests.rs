@@ -27,6 +27,31 @@ fn peer_up(sent: u8, received: u8) -> Vec<u8> {
     message(3, 0, 1, &[vec![0; 20], open(sent), open(received)].concat())
 }
 
+fn extended_open(offer: u8) -> Vec<u8> {
+    wire::frame(Kind::Open, &wire::tests::extended_open(&[69, 4, 0, 1, 1, offer]))
+}
+
+/// The next hop that is read from an IPv4 route of AS 65001, sent by the IPv6 peer 2001:db8:f1::9 of AS `asn`.
+fn next_hop_from(asn: u32, more_attributes: &[u8], nlri: &[u8]) -> String {
+    let attributes = [more_attributes, &[0x40, 1, 1, 0, 0x40, 2, 6, 2, 1, 0, 0, 0xfd, 0xe9]].concat();
+    let body = [&[0, 0, 0, attributes.len() as u8][..], &attributes, nlri].concat();
+    let mut bytes = message(0, 0xc0, 9, &wire::frame(Kind::Update, &body));
+    bytes[16..22].copy_from_slice(&[0x20, 1, 0xd, 0xb8, 0, 0xf1]);
+    bytes[32..36].copy_from_slice(&asn.to_be_bytes());
+    monitor(10).feed(&bytes).unwrap()[0].announced[0].0.next_hop.to_string()
+}
+
+#[test]
+fn an_ipv4_route_has_its_ipv6_next_hop_or_else_its_peers_address() {
+    let nlri = [24, 198, 18, 1];
+    let next_hop = "2001:db8:f1::1".parse::<std::net::Ipv6Addr>().unwrap().octets();
+    let reach = [&[0x80, 14, 25, 0, 1, 1, 16][..], &next_hop, &[0], &nlri].concat();
+    assert_eq!(next_hop_from(65_001, &reach, &[]), "2001:db8:f1::1");
+    assert_eq!(next_hop_from(65_001, &[], &nlri), "2001:db8:f1::9");
+    let route_server = 64_999;
+    assert_eq!(next_hop_from(route_server, &[], &nlri), "::");
+}
+
 fn stream() -> Vec<u8> {
     [peer_up(1, 1), route(0x40, 1, 1), route(0x40, 2, 1), route(0, 1, 2), route(0x50, 1, 3), message(2, 0, 1, &[4])]
         .concat()
@@ -50,6 +75,7 @@ fn what_would_leave_the_view_incomplete_is_refused_by_name() {
         (vec![3, 0, 0, 0, 6, 5], "ended the session"),
         (route(0x60, 1, 1), "2-byte"),
         (peer_up(1, 2), "ADD-PATH"),
+        (message(3, 0, 1, &[vec![0; 20], extended_open(1), extended_open(2)].concat()), "ADD-PATH"),
         ((0..=255).flat_map(|n| (0..8).flat_map(move |peer| route(0x40, peer, n))).collect(), "max-paths = 2000"),
         ((0..1_025).flat_map(|peer| route(0x40, peer, 1)).collect(), "limit of 1024 peers"),
     ];

@@ -12,7 +12,7 @@ fn at(millis: u64) -> Time {
 
 fn theirs() -> Open {
     let all = PerFamily([true; 2]);
-    let capabilities = Capabilities { families: all, sends_paths: all, receives_paths: PerFamily::default() };
+    let capabilities = Capabilities { families: all, sends_paths: all, ..Capabilities::default() };
     Open { asn: 65_000, hold_time: Duration::from_secs(240), identifier: [203, 0, 113, 1].into(), capabilities }
 }
 
@@ -95,6 +95,20 @@ fn a_bad_header_or_an_unexpected_message_ends_the_session() {
         session.on_bytes(at(1), &bytes);
         assert_ends_with(&mut session, notification);
     }
+}
+
+#[test]
+fn takes_an_extended_message_in_pieces_from_a_router_that_offers_them() {
+    let capabilities = Capabilities { extended_messages: true, ..theirs().capabilities };
+    let withdrawn = [0, 0, 0, 1, 24, 198, 18, 1].repeat(8_000);
+    let update = wire::frame(Kind::Update, &[&64_000_u16.to_be_bytes()[..], &withdrawn, &[0, 0]].concat());
+    let mut session = connected();
+    for piece in [Open { capabilities, ..theirs() }.encode(), keepalive(), update].concat().chunks(1_500) {
+        session.on_bytes(at(1), piece);
+    }
+    let last = outputs(&mut session).pop();
+    let Some(Output::Event(RouterEvent::Update(update))) = last else { panic!("{last:?}") };
+    assert_eq!(update.withdrawn.len(), 8_000);
 }
 
 #[test]

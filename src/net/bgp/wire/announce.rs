@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::{Kind, MAX_MESSAGE, afi_safi, frame};
 use crate::base::units::Family;
 use crate::engine::routes::attributes::{Attribute, OPTIONAL, TRANSITIVE, code};
-use crate::engine::routes::{Attributes, Preference, marker};
+use crate::engine::routes::{Attributes, Capabilities, Preference, marker};
 use crate::engine::steering::RouteChange;
 
 const NO_EXPORT: u32 = 0xffff_ff01;
@@ -26,10 +26,11 @@ impl From<IpNet> for Subject {
     }
 }
 
-/// A path that does not fit in a message is withdrawn.
-pub fn encode_change(change: &RouteChange, asn: u32) -> Vec<u8> {
+/// A path that does not fit in a message, or whose next hop the session cannot carry, is withdrawn.
+pub fn encode_change(change: &RouteChange, asn: u32, agreed: &Capabilities) -> Vec<u8> {
     let subject = Subject { prefix: change.prefix, path_id: change.path_id };
-    let announced = change.route.as_ref().and_then(|route| announcement(subject, &route.path, route.preference, asn));
+    let route = change.route.as_ref().filter(|route| agreed.allows_next_hop(change.prefix, route.path.next_hop));
+    let announced = route.and_then(|route| announcement(subject, &route.path, route.preference, asn));
     announced.unwrap_or_else(|| withdrawal(subject))
 }
 
@@ -64,7 +65,8 @@ pub fn announcement(
         }
         // Without the link-local next hop: it means nothing away from the provider's own link.
         IpAddr::V6(next_hop) => {
-            let value = [&afi_safi(Family::V6)[..], &[16], &next_hop.octets(), &[0], &nlri(subject)].concat();
+            let family = Family::of_prefix(subject.prefix);
+            let value = [&afi_safi(family)[..], &[16], &next_hop.octets(), &[0], &nlri(subject)].concat();
             all.push((code::MP_REACH, OPTIONAL, value));
         }
     }

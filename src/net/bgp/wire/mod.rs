@@ -20,8 +20,12 @@ pub use open::Open;
 
 use crate::base::bytes::Reader;
 use crate::base::units::Family;
+use crate::engine::routes::Capabilities;
 
+/// RFC 4271, section 4. We send nothing longer, so that a router can pass it on to any other.
 pub const MAX_MESSAGE: usize = 4_096;
+/// RFC 8654, section 4.
+const MAX_EXTENDED_MESSAGE: usize = 65_535;
 const HEADER: usize = 19;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,17 +42,18 @@ pub fn frame(kind: Kind, body: &[u8]) -> Vec<u8> {
 }
 
 /// Takes the first whole message off `bytes`, if there is one (RFC 4271, section 6.1).
-pub fn unframe<'a>(bytes: &mut &'a [u8]) -> Result<Option<(Kind, &'a [u8])>, Notification> {
+pub fn unframe<'a>(bytes: &mut &'a [u8], agreed: &Capabilities) -> Result<Option<(Kind, &'a [u8])>, Notification> {
     let Some(&[ref marker @ .., high, low, kind]) = bytes.first_chunk::<HEADER>() else { return Ok(None) };
     if marker != &[0xff; 16] {
         return Err(Fault::NotSynchronized.into());
     }
+    let longest = if agreed.extended_messages { MAX_EXTENDED_MESSAGE } else { MAX_MESSAGE };
     let (kind, lengths) = match kind {
         1 => (Kind::Open, 29..=MAX_MESSAGE),
-        2 => (Kind::Update, 23..=MAX_MESSAGE),
-        3 => (Kind::Notification, 21..=MAX_MESSAGE),
+        2 => (Kind::Update, 23..=longest),
+        3 => (Kind::Notification, 21..=longest),
         4 => (Kind::Keepalive, HEADER..=HEADER),
-        5 => (Kind::RouteRefresh, 23..=MAX_MESSAGE),
+        5 => (Kind::RouteRefresh, 23..=longest),
         _ => return Err(Fault::BadMessageType.with(&[kind])),
     };
     let length = usize::from(u16::from_be_bytes([high, low]));

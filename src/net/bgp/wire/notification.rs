@@ -65,7 +65,7 @@ impl fmt::Display for Notification {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [code, subcode] = self.code.to_be_bytes();
         let meaning = match (code, subcode) {
-            (1, 2) => "bad message length; the limit is 4096 bytes",
+            (1, 2) => "bad message length; the limit is 4096 bytes without extended messages",
             (1, _) => "bad message header",
             (2, 1) => "unsupported BGP version",
             (2, 2) => "wrong AS number; the session must be iBGP within bgp.asn",

@@ -10,12 +10,20 @@ use netgauze_parse_utils::traits::ParseFromWithOneInput;
 use proptest::prelude::*;
 
 use super::*;
-use crate::base::units::PerFamily;
+use crate::base::units::{LinkId, PerFamily};
 use crate::engine::routes::{Attributes, Capabilities, Nlri, Preference, Update, marker};
+use crate::engine::steering::{RouteChange, SteeredPath};
 
 const BOTH: PerFamily<bool> = PerFamily([true; 2]);
 const NEITHER: PerFamily<bool> = PerFamily([false; 2]);
-pub const ADD_PATH: Capabilities = Capabilities { families: BOTH, receives_paths: BOTH, sends_paths: NEITHER };
+pub const ADD_PATH: Capabilities = Capabilities {
+    families: BOTH,
+    receives_paths: BOTH,
+    sends_paths: NEITHER,
+    extended_next_hop: false,
+    extended_messages: false,
+};
+pub const EXTENDED: Capabilities = Capabilities { extended_next_hop: true, extended_messages: true, ..ADD_PATH };
 pub const PLAIN: Capabilities = Capabilities { receives_paths: NEITHER, ..ADD_PATH };
 
 const ORIGIN: &[u8] = &[0x40, 1, 1, 0];
@@ -168,13 +176,15 @@ fn our_open_offers_a_4_byte_as_and_add_path_but_never_graceful_restart() {
         asn: 4_200_000_000,
         hold_time: Duration::from_secs(9),
         identifier: [1, 2, 3, 4].into(),
-        capabilities: ADD_PATH,
+        capabilities: EXTENDED,
     };
     let seen = oracle(&open.encode());
     assert!(
         ["23456", "4200000000", "AddPath", "RouteRefresh", "Ipv6Unicast"].iter().all(|part| seen.contains(part)),
         "{seen}"
     );
+    assert!(seen.contains("ExtendedMessage"), "{seen}");
+    assert!(seen.contains(r#"{"address_type":"Ipv4Unicast","next_hop_afi":"IPv6"}"#), "{seen}");
     assert!(!seen.contains("GracefulRestart"));
     assert_eq!(Open::parse(&open.encode()[HEADER..]), Ok(open));
 }
@@ -206,4 +216,74 @@ fn the_longest_path_that_the_engine_steers_to_fits_in_a_message() {
     let subject = announce::Subject { prefix: prefix("2001:db8::1/128"), path_id: Some(1) };
     let message = announcement(subject, &longest, Preference::Med(0), 65_000).unwrap();
     assert!(message.len() > MAX_MESSAGE - 8, "{}", message.len());
+}
+
+/// MP_REACH_NLRI for 198.18.1.0/24.
+fn ipv4_reach(next_hop: &[u8]) -> Vec<u8> {
+    let value = [&[0, 1, 1, next_hop.len() as u8], next_hop, &[0], NLRI].concat();
+    [&[0x80, 14, value.len() as u8][..], &value].concat()
+}
+
+#[test]
+fn reads_an_ipv4_route_with_each_form_of_ipv6_next_hop() {
+    let cases: [(&[&str], &str); 5] = [
+        (&["2001:db8:f1::1"], "2001:db8:f1::1"),
+        (&["2001:db8:f1::1", "fe80::1"], "2001:db8:f1::1"),
+        (&["::", "fe80::1"], "fe80::1"),
+        (&["fe80::1"], "fe80::1"),
+        (&["::ffff:100.64.1.1"], "100.64.1.1"),
+    ];
+    for (sent, expected) in cases {
+        let octets: Vec<u8> = sent.iter().flat_map(|hop| hop.parse::<std::net::Ipv6Addr>().unwrap().octets()).collect();
+        let update = receive(&[&ipv4_reach(&octets), ORIGIN, AS_PATH], &[]).unwrap();
+        let (attributes, prefixes) = &update.announced[0];
+        assert_eq!(attributes.next_hop.to_string(), expected);
+        assert_eq!(prefixes, &[Nlri { prefix: prefix("198.18.1.0/24"), path_id: 7 }]);
+    }
+}
+
+#[test]
+fn a_next_hop_that_cannot_be_read_withdraws_only_its_routes() {
+    for length in [0, 5, 12, 24, 48] {
+        let update = receive(&[&ipv4_reach(&vec![1; length]), ORIGIN, AS_PATH], &[]).unwrap();
+        assert_eq!((update.announced.len(), update.withdrawn.len(), update.malformed), (0, 1, Some(3)));
+    }
+}
+
+#[test]
+fn an_ipv6_next_hop_for_ipv4_is_sent_only_where_it_was_agreed() {
+    let path = path("2001:db8:f2::1", &[65_002], &[]).into();
+    let route = Some(SteeredPath { link: LinkId(1), path, preference: Preference::LocalPref(250) });
+    let change = RouteChange { prefix: prefix("198.18.1.0/24"), path_id: None, route };
+    let seen = oracle(&encode_change(&change, 65_000, &EXTENDED));
+    let parts = ["MpReach", "Ipv4Unicast", "2001:db8:f2::1", "198.18.1.0/24", "4294967041"];
+    assert!(parts.iter().all(|part| seen.contains(part)), "{seen}");
+    assert_eq!(encode_change(&change, 65_000, &ADD_PATH), withdrawal(change.prefix));
+}
+
+#[test]
+fn only_an_agreed_extended_message_is_taken_and_never_as_an_open() {
+    let body = vec![0; 65_535 - HEADER];
+    let update = frame(Kind::Update, &body);
+    assert_eq!(unframe(&mut &update[..], &EXTENDED), Ok(Some((Kind::Update, &body[..]))));
+    let too_long = Err(Fault::BadMessageLength.with(&[0xff, 0xff]));
+    assert_eq!(unframe(&mut &update[..], &ADD_PATH), too_long);
+    assert_eq!(unframe(&mut &frame(Kind::Open, &body)[..], &EXTENDED), too_long);
+}
+
+/// The body of an OPEN whose capabilities end in `last`, and are too long for a one-byte length.
+pub fn extended_open(last: &[u8]) -> Vec<u8> {
+    let unknown = [&[200, 250][..], &[0; 250]].concat();
+    let list = [&unknown[..], &[65, 4, 0, 0, 0xfd, 0xe8], last].concat();
+    let parameter = [&[2][..], &(list.len() as u16).to_be_bytes(), &list].concat();
+    [&[4, 0xfd, 0xe8, 0, 9, 1, 1, 1, 1, 255, 255][..], &(parameter.len() as u16).to_be_bytes(), &parameter].concat()
+}
+
+#[test]
+fn reads_extended_open_parameters() {
+    let for_vpn_then_unicast = [5, 12, 0, 1, 0, 128, 0, 2, 0, 1, 0, 1, 0, 2];
+    let open = Open::parse(&extended_open(&for_vpn_then_unicast)).unwrap();
+    assert_eq!((open.asn, open.capabilities.extended_next_hop), (65_000, true));
+    let for_vpn_only = [5, 6, 0, 1, 0, 128, 0, 2];
+    assert!(!Open::parse(&extended_open(&for_vpn_only)).unwrap().capabilities.extended_next_hop);
 }

@@ -15,6 +15,7 @@ const DEFAULT_LOCAL_PREF: u32 = 100;
 
 /// The prefixes of one family with their next hop.
 struct Reach {
+    /// `None` if it is missing or unreadable.
     next_hop: Option<IpAddr>,
     link_local: Option<Ipv6Addr>,
     prefixes: Vec<Nlri>,
@@ -23,12 +24,21 @@ struct Reach {
 impl Update {
     /// An error ends the session; it is given only when the prefixes themselves cannot be trusted.
     pub fn parse(body: &[u8], agreed: &Capabilities) -> Result<Self, Notification> {
+        Self::parse_with_next_hop(body, agreed, None)
+    }
+
+    /// `implied` is the next hop of the IPv4 routes in a message that has no NEXT_HOP.
+    pub fn parse_with_next_hop(
+        body: &[u8],
+        agreed: &Capabilities,
+        implied: Option<IpAddr>,
+    ) -> Result<Self, Notification> {
         let mut reader = Reader(body);
         let (withdrawn, list) = reader.sized(true).zip(reader.sized(true)).ok_or(Fault::MalformedAttributeList)?;
         let plain = |bytes| prefixes(bytes, Family::V4, agreed).ok_or(Fault::InvalidNetworkField);
         let mut update = Self { withdrawn: plain(withdrawn)?, ..Self::default() };
         update.end_of_rib = (body.len() == 4).then_some(Family::V4);
-        let mut plain_reach = Reach { next_hop: None, link_local: None, prefixes: plain(reader.0)? };
+        let mut plain_reach = Reach { next_hop: implied, link_local: None, prefixes: plain(reader.0)? };
         let mut multiprotocol_reach = None;
 
         let mut local_pref = DEFAULT_LOCAL_PREF;
@@ -129,18 +139,33 @@ impl Update {
 /// `None` if malformed; `Some(None)` for a family that is none of ours.
 fn mp_reach(mut value: Reader<'_>, agreed: &Capabilities) -> Option<Option<Reach>> {
     let Some(family) = unicast(value.u16()?, value.u8()?) else { return Some(None) };
-    let mut hops = Reader(value.sized(false)?);
-    let (next_hop, link_local) = match (family, hops.0.len()) {
-        (Family::V4, 4) => (IpAddr::from(hops.array::<4>()?), None),
-        (Family::V6, 16 | 32) => {
-            let (global, link_local) = (Ipv6Addr::from(hops.array::<16>()?), hops.array::<16>().map(Ipv6Addr::from));
-            // A router with no global address on the link sends `::` in its place.
-            (link_local.filter(|_| global.is_unspecified()).unwrap_or(global).into(), link_local)
-        }
-        _ => return None,
-    };
+    let (next_hop, link_local) = next_hops(value.sized(false)?, family).unzip();
     let _reserved = value.u8()?;
-    Some(Some(Reach { next_hop: Some(next_hop), link_local, prefixes: prefixes(value.0, family, agreed)? }))
+    let prefixes = prefixes(value.0, family, agreed)?;
+    // A next hop of a wrong length may have swallowed the prefixes that would have to be withdrawn.
+    if next_hop.is_none() && value.is_empty() {
+        return None;
+    }
+    Some(Some(Reach { next_hop, link_local: link_local.flatten(), prefixes }))
+}
+
+/// The next hop, and the link-local one that may follow it (RFC 2545 and 8950, section 3).
+///
+/// An IPv4 route may have an IPv6 next hop whether or not that was agreed: GoBGP sends such routes regardless.
+fn next_hops(bytes: &[u8], family: Family) -> Option<(IpAddr, Option<Ipv6Addr>)> {
+    let mut hops = Reader(bytes);
+    match (family, bytes.len()) {
+        (Family::V4, 4) => Some((hops.ipv4()?, None)),
+        (_, 16 | 32) => {
+            let global = Ipv6Addr::from(hops.array::<16>()?);
+            let link_local = hops.array::<16>().map(Ipv6Addr::from);
+            // A router with no global address on the link sends `::` in its place.
+            let first = link_local.filter(|_| global.is_unspecified()).unwrap_or(global);
+            let next_hop = if family == Family::V4 { first.to_canonical() } else { first.into() };
+            Some((next_hop, link_local))
+        }
+        _ => None,
+    }
 }
 
 fn prefixes(bytes: &[u8], family: Family, agreed: &Capabilities) -> Option<Vec<Nlri>> {
