@@ -37,5 +37,5 @@ pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
             router.address
         )
     })?;
-    super::print(&options.software.write(&Peering { bgp: &config.bgp, router, neighbour }))
+    super::print(&options.software.write(&Peering { bgp: &config.bgp, router, neighbour, links: &config.links }))
 }

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 
 use super::Coop;
 use crate::base::input::document::{Parsed, Section, Value};
@@ -12,16 +12,18 @@ use crate::base::input::values::keywords;
 use crate::base::units::{BitRate, Family, LinkId, PerFamily, is_link_local};
 
 /// Of one link: room for a few routers of its provider in each family.
-const MAX_NEXT_HOPS: usize = 8;
+pub const MAX_NEXT_HOPS: usize = 8;
 /// Of one link. A longer list is more likely a mistake.
 const MAX_TUNNEL_ENDPOINTS: usize = 16;
 /// An exchange has a LAN of each family, and for a while two when it renumbers.
-const MAX_PEERING_LANS: usize = 4;
+pub const MAX_PEERING_LANS: usize = 4;
 /// The largest peering LANs are a /19 and a /48. A much shorter prefix is a mistake, and would claim other paths.
 const SHORTEST_PEERING_LAN: PerFamily<u8> = PerFamily([16, 32]);
 /// Peering is cheaper than transit, and few applications notice this much delay.
 const EXCHANGE_BIAS: Duration = Duration::from_millis(20);
 const MAX_BIAS: Duration = Duration::from_secs(1);
+/// A `next-hop` in here stands in for a link-local gateway. No real host has such an address (RFC 6666).
+pub const STAND_INS: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 0), 64);
 
 keywords! {
     pub enum FamilyName {
@@ -137,6 +139,11 @@ impl Link {
     pub fn gateway(&self, family: Family) -> Option<IpAddr> {
         let family = if self.sends_ipv4_by_ipv6 { Family::V6 } else { family };
         family.pick(&self.gateways)
+    }
+
+    /// The next hop that overrides have in place of a link-local one.
+    pub fn stand_in(&self) -> Option<IpAddr> {
+        self.next_hops.iter().copied().find(|hop| IpNet::V6(STAND_INS).contains(hop))
     }
 
     fn read_gateway(&mut self, table: &Section<'_>) -> Parsed<()> {

@@ -28,7 +28,7 @@ pub use class::Class;
 pub use cooperation::StampMode;
 pub use cooperation::{Coop, Peer, Site};
 pub use key::{Key, KeyFile};
-pub use link::Link;
+pub use link::{Link, MAX_NEXT_HOPS, MAX_PEERING_LANS, STAND_INS};
 pub use load::{Load, LoadSource, Objective};
 pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, TimeoutRule, Tracking};
 pub use probe::{Dscp, Kernel, Method, Probing, TargetMethod};

@@ -97,6 +97,22 @@ fn await_best<S: Speaker>(lab: &Lab, prefix: &str, link: &str, overridden: bool,
     waited.map(drop).map_err(|error| anyhow::anyhow!("{error}: {best}"))
 }
 
+#[test]
+fn an_ipv6_next_hop_that_gobgp_passes_on_ends_no_session() -> Outcome {
+    const OTHER: &str = "198.19.1.0/24";
+    let lab = lab(&[V4])?;
+    let daemon = lab.start_daemon(&(lab.config(&[V4]) + QUICK))?;
+    let _router = GoBgp::start(&lab, &daemon.ask(&["router-config", GoBgp::NAME])?)?;
+    await_best::<GoBgp>(&lab, V4, "b", true, PATIENCE)?;
+    lab.edge.run("gobgp", &["-u", "127.0.0.1", "global", "rib", "add", OTHER, "nexthop", "2001:db8:aa::2"], "")?;
+    wait_until("the route is seen", PATIENCE, || {
+        daemon.json(&["routes", OTHER]).is_ok_and(|routes| routes[0]["next_hop"] == "2001:db8:aa::2")
+    })?;
+    await_best::<GoBgp>(&lab, V4, "b", true, PROMPTLY)?;
+    assert!(!daemon.process.log().contains("ended"), "{}", daemon.process.log());
+    Ok(())
+}
+
 fn overrides_win_stay_at_home_and_go<S: Speaker>() -> Outcome {
     let lab = lab(&[V4, V6])?;
     let config = lab.config(&[V4, V6]) + QUICK;

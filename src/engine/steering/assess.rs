@@ -1,7 +1,7 @@
 //! What the routers' paths and the site's own routing allow for one destination: safety rules 2 to 5,
 //! 12 and 13.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -214,7 +214,15 @@ impl Assessor<'_> {
             };
             Some((paths.min_by_key(order)?, highest_local_pref(routes)))
         });
-        let Some((path, local_pref)) = offered else { return };
+        let Some((path, local_pref)) = offered else {
+            // Such a router hides the link's paths, or shows them with itself as their next hop.
+            let needs_ipv6_next_hop = self.config.links[link.index()].sends_ipv4_by_ipv6 && prefix.addr().is_ipv4();
+            if needs_ipv6_next_hop && !self.routers_take(prefix, Ipv6Addr::UNSPECIFIED.into()) {
+                into.obstacle = Some(Obstacle::NoExtendedNextHop);
+            }
+            return;
+        };
+        let path = &self.with_stand_in(path, link);
         let tunnel = self.site.tunnels_inside(prefix).find(|tunnel| tunnel.barred.contains(link) && !is_bgp_best);
         let mark = Unusable::mark_on(path, bgp).or(tunnel.map(|tunnel| Unusable::TunnelEndpoint(tunnel.far_end)));
         if let Some(mark) = mark {
@@ -237,16 +245,28 @@ impl Assessor<'_> {
         }
     }
 
+    /// iBGP cannot say which interface a link-local next hop is on, so the link's stand-in takes its place.
+    fn with_stand_in(self, path: &Arc<Attributes>, link: LinkId) -> Arc<Attributes> {
+        match self.config.links[link.index()].stand_in() {
+            Some(next_hop) if is_link_local(path.next_hop) => {
+                Arc::new(Attributes { next_hop, ..Attributes::clone(path) })
+            }
+            _ => Arc::clone(path),
+        }
+    }
+
+    /// Whether every router that gets overrides takes one for `prefix` with such a next hop.
+    fn routers_take(self, prefix: IpNet, next_hop: IpAddr) -> bool {
+        let mut routers = self.routers.ready(Family::of_prefix(prefix));
+        routers.all(|(_, router)| router.agreed.allows_next_hop(prefix, next_hop))
+    }
+
     /// Why the routers could not take an override that repeats `path`.
     fn obstacle_to_announcing(self, prefix: IpNet, path: &Attributes) -> Option<Obstacle> {
-        if self.config.kernel.steering.is_some() {
-            return None;
-        }
         if is_link_local(path.next_hop) {
             return Some(Obstacle::LinkLocalNextHop(path.next_hop));
         }
-        let mut routers = self.routers.ready(Family::of_prefix(prefix));
-        if routers.any(|(_, router)| !router.agreed.allows_next_hop(prefix, path.next_hop)) {
+        if !self.routers_take(prefix, path.next_hop) {
             return Some(Obstacle::NoExtendedNextHop);
         }
         (!path.fits_in_override()).then_some(Obstacle::TooLarge)

@@ -60,6 +60,11 @@ pub async fn open(findings: &mut Findings, config: &Config) -> Sessions {
                 format!("it accepts a session, but not for {family}"),
                 format!("activate {family} unicast for routepilot, as `routepilot router-config` shows"),
             ),
+            None if !agreed.extended_next_hop && config.links.iter().any(|link| link.sends_ipv4_by_ipv6) => topic
+                .warning(
+                    "it accepts a session, but no IPv4 routes with an IPv6 next hop",
+                    "turn on extended next hops toward routepilot, as `routepilot router-config` shows",
+                ),
             None => topic.ok("it accepts a session"),
         }
         let topic = findings.on(Check::AddPath, router.address);

@@ -2,6 +2,7 @@
 
 mod bmp;
 mod installed;
+mod ipv6_next_hops;
 mod kernel;
 mod links;
 mod topologies;

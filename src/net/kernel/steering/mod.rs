@@ -86,7 +86,8 @@ impl<E: From<RouterEvent>> KernelSteering<E> {
     async fn serve(&mut self, netlink: &Handle) -> anyhow::Result<()> {
         let paths = self.scan(netlink).await?;
         let both = PerFamily([true; 2]);
-        let every_path = Capabilities { families: both, receives_paths: both, ..Capabilities::default() };
+        let every_path =
+            Capabilities { families: both, receives_paths: both, extended_next_hop: true, ..Capabilities::default() };
         self.report(RouterEvent::Established(every_path)).await?;
         self.publish(paths).await?;
         self.report(RouterEvent::Loaded).await?;
