@@ -9,6 +9,7 @@ mod doctor;
 mod explain;
 mod failure;
 mod files;
+mod init;
 mod manuals;
 mod orders;
 mod plan;
@@ -45,6 +46,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Print a configuration for this box, from its interfaces, routes and router; changes nothing
+    Init,
     /// Run the daemon in the foreground
     Run(run::Options),
     /// Remove the routes and rules that a crashed daemon left
@@ -130,6 +133,7 @@ fn print(text: &str) -> anyhow::Result<()> {
 pub fn main() -> ExitCode {
     let Cli { file, command } = Cli::parse();
     let outcome = match command {
+        Command::Init => init::run(),
         Command::Run(options) => run::run(&file, &options),
         Command::Cleanup => cleanup::run(&file),
         Command::Check(format) => check::run(&file, format),

@@ -9,6 +9,7 @@ mod doctor;
 mod exchange;
 mod hardships;
 mod harm;
+mod init;
 mod links;
 mod logging;
 mod monitoring;

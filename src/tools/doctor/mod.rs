@@ -11,8 +11,6 @@ mod privileges;
 mod router;
 mod sandbox;
 mod sessions;
-mod speaker;
-mod tool;
 mod view;
 
 use std::net::IpAddr;

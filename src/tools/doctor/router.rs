@@ -5,12 +5,12 @@ use std::net::{IpAddr, UdpSocket};
 
 use anyhow::{anyhow, ensure};
 
-use super::speaker::{self, Channel, Neighbour, Software, Speaker};
 use super::view::some_of;
 use super::{Check, Findings};
 use crate::base::units::Family;
 use crate::config::{Config, Link, Router};
 use crate::net::bgp::connection;
+use crate::tools::speaker::{self, Channel, Neighbour, Software, Speaker};
 
 const BY_HAND: &str = "check by hand that routepilot is a route-reflector client, as `routepilot router-config` \
     shows; that no provider has a higher weight or preference; and that no eBGP customer needs a steered prefix";

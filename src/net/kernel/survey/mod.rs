@@ -5,6 +5,7 @@
 pub(super) mod client;
 mod exits;
 pub(super) mod interfaces;
+pub mod inventory;
 mod policy;
 mod tunnels;
 

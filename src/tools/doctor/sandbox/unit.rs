@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::config;
-use crate::tools::doctor::tool;
+use crate::tools::external;
 
 const SHIPPED: &str = include_str!("../../../../systemd/routepilot.service");
 
@@ -46,7 +46,7 @@ impl Hidden {
 impl Unit {
     pub fn find() -> Self {
         let has_systemd = Path::new("/run/systemd/system").is_dir();
-        let shown = has_systemd.then(|| tool::ask(Command::new("systemctl").args(["show", "routepilot.service"])));
+        let shown = has_systemd.then(|| external::ask(Command::new("systemctl").args(["show", "routepilot.service"])));
         match shown {
             Some(Ok(settings)) if settings.lines().any(|line| line == "LoadState=loaded") => {
                 Self { settings, is_installed: true }
@@ -74,7 +74,7 @@ impl Unit {
         let written: Vec<_> = self.words("ExecStart").take_while(|word| !word.starts_with("ignore_errors=")).collect();
         let has_variables = written.iter().any(|word| word.contains('$'));
         let arguments = if has_variables { running.split('\0').collect() } else { written };
-        let named = tool::option(&arguments, "-c").or_else(|| tool::option(&arguments, "--config"));
+        let named = external::option(&arguments, "-c").or_else(|| external::option(&arguments, "--config"));
         Some(self.resolve(Path::new(named.unwrap_or(config::DEFAULT_PATH))))
     }
 

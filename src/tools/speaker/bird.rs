@@ -5,7 +5,7 @@ use std::process::Command;
 
 use super::{Channel, Neighbour, Software, Speaker};
 use crate::base::units::Family;
-use crate::tools::doctor::tool;
+use crate::tools::external;
 
 /// Without `socket`, `birdc` uses its default.
 pub fn ask(socket: Option<&Path>) -> anyhow::Result<Speaker> {
@@ -14,7 +14,7 @@ pub fn ask(socket: Option<&Path>) -> anyhow::Result<Speaker> {
         if let Some(socket) = socket {
             command.arg("-s").arg(socket);
         }
-        tool::ask(command.args(["-r", "show", what]))
+        external::ask(command.args(["-r", "show", what]))
     };
     let status = show("status")?;
     let router_id = status.lines().find_map(|line| line.strip_prefix("Router ID is ")?.trim().parse().ok());
@@ -37,6 +37,7 @@ fn field<'a>(lines: &[&'a str], name: &str) -> Option<&'a str> {
 
 fn neighbour(protocol: &[&str]) -> Neighbour {
     let mut place = field(protocol, "Neighbor address").unwrap_or_default().split('%');
+    let is_established = field(protocol, "BGP state") == Some("Established");
     let mut neighbour = Neighbour {
         name: protocol[0].split_whitespace().next().unwrap_or_default().to_owned(),
         description: field(protocol, "Description").unwrap_or_default().to_owned(),
@@ -44,6 +45,9 @@ fn neighbour(protocol: &[&str]) -> Neighbour {
         interface: place.next().map(str::to_owned),
         asn: field(protocol, "Neighbor AS").and_then(|asn| asn.parse().ok()),
         is_internal: field(protocol, "Neighbor AS") == field(protocol, "Local AS"),
+        is_established,
+        // BIRD shows capabilities only while the session is up.
+        has_extended_next_hop: !is_established || protocol.iter().any(|line| line.trim() == "Extended next hop"),
         ..Neighbour::default()
     };
     let is_reflector_client = field(protocol, "Session").map(|session| session.contains("route-reflector"));

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::{Channel, Neighbour, Software, Speaker};
 use crate::base::units::{Family, PerFamily};
-use crate::tools::doctor::tool;
+use crate::tools::external;
 
 /// Without a `directory` of sockets or a `pathspace`, `vtysh` uses its default.
 pub fn ask(directory: Option<&Path>, pathspace: Option<&str>) -> anyhow::Result<Speaker> {
@@ -17,14 +17,31 @@ pub fn ask(directory: Option<&Path>, pathspace: Option<&str>) -> anyhow::Result<
         } else if let Some(pathspace) = pathspace {
             command.args(["-N", pathspace]);
         }
-        tool::ask(command.args(["-d", "bgpd", "-c", what]))
+        external::ask(command.args(["-d", "bgpd", "-c", what]))
     };
     let configuration = show("show running-config")?;
     let instance = Instance::parse(&configuration);
     // The configuration need not name the identifier.
     let instances: serde_json::Value = serde_json::from_str(&show("show bgp vrfs json")?).unwrap_or_default();
     let router_id = instances["vrfs"]["default"]["routerId"].as_str().and_then(|id| id.parse().ok());
-    Ok(Speaker { software: Software::Frr, asn: instance.asn, router_id, neighbours: instance.neighbours() })
+    let sessions: serde_json::Value = serde_json::from_str(&show("show bgp neighbors json")?).unwrap_or_default();
+    let mut neighbours = instance.neighbours();
+    for neighbour in &mut neighbours {
+        let session = &sessions[&neighbour.name];
+        add_session(neighbour, session);
+        // With `remote-as auto`, only the session tells.
+        neighbour.is_internal |= neighbour.asn == instance.asn;
+    }
+    Ok(Speaker { software: Software::Frr, asn: instance.asn, router_id, neighbours })
+}
+
+/// Adds what only the running session tells: an unnumbered neighbour's address, and the AS of an `external` one.
+fn add_session(neighbour: &mut Neighbour, session: &serde_json::Value) {
+    let address = session["bgpNeighborAddr"].as_str().and_then(|address| address.parse().ok());
+    let asn = session["remoteAs"].as_u64().and_then(|asn| u32::try_from(asn).ok());
+    neighbour.address = neighbour.address.or(address);
+    neighbour.asn = neighbour.asn.or(asn.filter(|asn| *asn != 0));
+    neighbour.is_established = session["bgpState"] == "Established";
 }
 
 /// The words that follow `neighbor NAME` on each line.
@@ -135,6 +152,10 @@ impl<'a> Instance<'a> {
             interface: interface.map(str::to_owned),
             asn,
             is_internal: asn == self.asn,
+            is_established: false,
+            // It is on by default for an unnumbered neighbour.
+            has_extended_next_hop: address.is_none()
+                || peer.general.iter().any(|words| *words == ["capability", "extended-nexthop"]),
             channels: PerFamily(Family::BOTH.map(|family| self.channel(family, &peer.by_family[family]))),
         }
     }

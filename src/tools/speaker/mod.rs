@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::tool;
+use super::external;
 use crate::base::units::PerFamily;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +46,9 @@ pub struct Neighbour {
     pub interface: Option<String>,
     pub asn: Option<u32>,
     pub is_internal: bool,
+    pub is_established: bool,
+    /// Its IPv4 routes may have an IPv6 next hop (RFC 8950).
+    pub has_extended_next_hop: bool,
     /// `None` for a family that the session does not carry.
     pub channels: PerFamily<Option<Channel>>,
 }
@@ -76,7 +79,7 @@ fn ask(process: &Path) -> Option<anyhow::Result<Speaker>> {
     let name = fs::read_to_string(process.join("comm")).ok()?;
     let command_line = fs::read_to_string(process.join("cmdline")).ok()?;
     let arguments: Vec<_> = command_line.split('\0').collect();
-    let path = |option| -> Option<PathBuf> { Some(process.join("cwd").join(tool::option(&arguments, option)?)) };
+    let path = |option| -> Option<PathBuf> { Some(process.join("cwd").join(external::option(&arguments, option)?)) };
     // OpenBGPD has a `bgpd` too.
     let is_frr = || fs::read_to_string(process.join("maps")).is_ok_and(|libraries| libraries.contains("libfrr"));
     match name.trim() {
@@ -85,7 +88,7 @@ fn ask(process: &Path) -> Option<anyhow::Result<Speaker>> {
             Some(bird::ask(path("-s").or(local).as_deref()))
         }
         "bgpd" if is_frr() => {
-            let pathspace = tool::option(&arguments, "-N").or_else(|| tool::option(&arguments, "--pathspace"));
+            let pathspace = external::option(&arguments, "-N").or_else(|| external::option(&arguments, "--pathspace"));
             Some(frr::ask(path("--vty_socket").as_deref(), pathspace))
         }
         _ => None,
