@@ -47,7 +47,8 @@ fn measures_both_links(lab: &Lab, config: &str, prefix: &str) -> Outcome {
     })?;
     let rtt = |link: usize| status["paths"][link]["rtt_ms"].as_f64().unwrap();
     assert!(rtt(0) >= 79.0 && rtt(1) < 60.0, "{status}");
-    assert_eq!(lab.exit(prefix).as_deref(), Some("a"));
+    assert_eq!(status["steered"], false);
+    lab.await_exit(prefix, "a", PROMPTLY)?;
     Ok(())
 }
 
@@ -89,27 +90,60 @@ fn an_frr_box_with_other_neighbours() -> Outcome {
     Ok(())
 }
 
+/// FRR's file for sessions on interfaces that have only link-local addresses.
+fn unnumbered(asn: u32, router_id: &str, interfaces: &[&str]) -> String {
+    let mut text = format!("router bgp {asn}\n bgp router-id {router_id}\n no bgp ebgp-requires-policy\n");
+    for interface in interfaces {
+        text += &format!(" neighbor {interface} interface v6only remote-as external\n");
+        text += &format!(" neighbor {interface} timers connect 1\n");
+    }
+    text + "exit\n"
+}
+
+/// Makes `link` unnumbered, with fe80::1 as its gateway, and an FRR that announces the prefix.
+fn start_unnumbered_provider(lab: &Lab, link: &str, prepends: &str) -> anyhow::Result<Router> {
+    let provider = lab.provider(link);
+    lab.edge.ip(&format!("address flush dev wan-{link}\naddress add fe80::2/64 dev wan-{link}"))?;
+    provider.host.ip("address flush dev customer
+                      address add fe80::1/64 dev customer
+                      route replace 203.0.113.0/24 via inet6 fe80::2 dev customer")?;
+    let asn = provider.asn();
+    let config = unnumbered(asn, &provider.addresses(1)[0], &["customer"])
+        + &format!(
+            "route-map longer permit 10\n set as-path prepend {prepends}\nexit\n\
+             router bgp {asn}\n no bgp network import-check\n address-family ipv4 unicast\n  network {V4}\n  \
+             neighbor customer route-map longer out\n exit-address-family\nexit\n"
+        );
+    Router::start_from(Software::Frr, &provider.host, &lab.path(&format!("frr-{link}")), &config)
+}
+
 #[test]
-fn an_frr_box_with_an_unnumbered_provider() -> Outcome {
-    let lab = lab(&[V4, V6])?;
-    lab.provider("b").send_ipv4_over_ipv6()?;
-    lab.provider("b").send_link_local_next_hop_first()?;
-    lab.provider("b").go_unnumbered(&lab.edge)?;
-    lab.edge.ip("address delete 100.64.2.2/24 dev wan-b")?;
-    lab.provider("b").host.ip("route replace 203.0.113.0/24 via inet6 fe80::2 dev customer")?;
-    let session = "router bgp 65000\n neighbor wan-b interface v6only remote-as external\n \
-                   address-family ipv4 unicast\n  neighbor wan-b activate\n exit-address-family\nexit\n";
+fn an_frr_box_with_unnumbered_providers_is_measured_and_then_steered() -> Outcome {
+    let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
+    impair(&lab, "a", Impairment::delay_ms(80))?;
+    impair(&lab, "b", Impairment::delay_ms(30))?;
+    lab.edge.ip("route delete default\nroute delete ::/0")?;
+    let _a = start_unnumbered_provider(&lab, "a", "64601")?;
+    let _b = start_unnumbered_provider(&lab, "b", "64602 64602")?;
     let start = |folder, set_up: &str| {
-        let addition = session.to_owned() + set_up;
-        Router::start(Software::Frr, &lab.edge, &lab.path(folder), &[lab.provider("a")], &addition)
+        let config = unnumbered(65_000, "203.0.113.1", &["wan-a", "wan-b"]) + set_up;
+        Router::start_from(Software::Frr, &lab.edge, &lab.path(folder), &config)
     };
     let router = start("edge", "")?;
-    wait_until("b offers the prefix", PATIENCE, || router.paths(V4).contains("65002"))?;
+    wait_until("both providers offer the prefix", PATIENCE, || {
+        ["64601", "64602"].iter().all(|asn| router.paths(V4).contains(asn))
+    })?;
     let config = initial_config(&lab, V4)?;
     assert!(config.contains("gateway = \"fe80::1\"\nnext-hop = \"100::b\"\nfamilies = [\"ipv4\"]"), "{config}");
     drop(router);
     let _router = start("restarted", &lab.router_config(Software::Frr, &config)?)?;
-    measures_both_links(&lab, &config, V4)
+    measures_both_links(&lab, &config, V4)?;
+
+    let daemon = lab.start_daemon(&config.replace("mode = \"observe\"", "mode = \"enforce\""))?;
+    await_status(&daemon, V4, |status| status["active"] == "wan-b" && status["installed"] == true)?;
+    let route = lab.edge.ip(&format!("route show {V4}"))?;
+    assert!(route.contains("via inet6 fe80::1 dev wan-b"), "{route}");
+    Ok(())
 }
 
 #[test]

@@ -130,7 +130,7 @@ fn default_routes_make_links_but_a_vpns_does_not() {
         default_route("eth0", Some("192.168.1.1"), true),
         default_route("eth0", Some("192.168.1.2"), true),
     ];
-    let config = parse(&drafted(&inventory, &[]).unwrap()).unwrap();
+    let config = parse(drafted(&inventory, &[]).unwrap()).unwrap();
     assert_eq!(names(&config), ["ppp0", "lte", "eth0", "eth0-2"]);
     assert_eq!(config.links.iter().map(|link| link.has_auto_gateway).collect::<Vec<_>>(), [true, true, false, false]);
 }

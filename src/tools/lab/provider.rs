@@ -188,11 +188,6 @@ impl Provider {
         self.amend("protocol bgp edge6 {", &format!("protocol bgp edge6 {{ enable extended messages; {channel}"))
     }
 
-    /// After [`Self::send_ipv4_over_ipv6`], puts fe80::1 in place of the global next hop of those routes, as FRR does.
-    pub fn send_link_local_next_hop_first(&self) -> anyhow::Result<()> {
-        self.amend("extended next hop;", "extended next hop; next hop address fe80::1;")
-    }
-
     /// The routes that the edge has announced to this provider, with their attributes.
     pub fn learned(&self) -> anyhow::Result<String> {
         self.bird()?.ask("show route all where source = RTS_BGP")

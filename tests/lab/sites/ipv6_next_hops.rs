@@ -97,15 +97,6 @@ fn frr_steers_by_a_global_next_hop() -> Outcome {
     steers(&lab, Software::Frr, GLOBAL, &over_ipv6(&config(&lab, GLOBAL)))
 }
 
-#[test]
-fn frr_steers_by_a_link_local_next_hop() -> Outcome {
-    let lab = lab(&[V4, V6])?;
-    let config = over_ipv6(&config(&lab, LINK_LOCAL));
-    let router = start_router(&lab, Software::Frr, LINK_LOCAL, &lab.router_config(Software::Frr, &config)?)?;
-    lab.provider("b").send_link_local_next_hop_first()?;
-    steers_through(&lab, &router, LINK_LOCAL, &config)
-}
-
 /// BIRD sends `::` before a link-local next hop.
 #[test]
 fn frr_steers_by_a_stand_in_from_the_providers_route_map() -> Outcome {
