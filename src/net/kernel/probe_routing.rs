@@ -50,7 +50,6 @@ pub struct LinkStatus {
 
 /// Why a link cannot be probed in one family.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(clippy::enum_variant_names, reason = "each names what is missing")]
 pub enum LinkProblem {
     NoInterface(String),
     NoCarrier(String),

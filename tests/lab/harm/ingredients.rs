@@ -5,7 +5,7 @@
 
 use anyhow::Context;
 use routepilot::lab::exchange::{Exchange, LANS};
-use routepilot::lab::{Conversation, Impairment, Software, first_host};
+use routepilot::lab::{Conversation, Impairment, Router, Software, first_host};
 
 use super::network::{BACKBONE, BEST_EFFORT, EF, EVERYWHERE, LAN, Pair, Prefixes, converse, drop_at, route, rule};
 use super::router_file::{Import, RouterFile};
@@ -50,6 +50,12 @@ pub const INGREDIENTS: &[Ingredient] = &[
     Ingredient { name: "spare IPv6 addresses", fits: |_| true, add: spare_addresses },
     Ingredient { name: "one source behind NAT", fits: |_| true, add: source_behind_nat },
     Ingredient { name: "NAT", fits: |_| true, add: nat },
+    // The released set-up hides such a path, and FRR shows it only over an IPv6 session.
+    Ingredient {
+        name: "IPv6 next hop",
+        fits: |basis| basis.router == Some(Software::Bird) && !basis.released_set_up,
+        add: ipv6_next_hop,
+    },
 ];
 
 fn has_router(basis: Basis) -> bool {
@@ -428,4 +434,30 @@ pub fn exchange(draft: &mut Draft) -> Added {
     draft.config += &format!("\n[[link]]\nname = \"ix\"\ninterface = \"wan-ix\"\nexchange = {LANS:?}\n");
     draft.exchange = Some((exchange, members));
     last.context("no member")
+}
+
+/// A third provider sends IPv4 routes with an IPv6 next hop (RFC 8950), and is the best way to its own prefix.
+pub fn ipv6_next_hop(draft: &mut Draft) -> Added {
+    let provider = draft.add_neighbour()?;
+    let prefixes = add_destination_at(draft, &provider)?;
+    let [near, far] = [&provider.cable.near[1], &provider.cable.far[1]];
+    let mut text = "router id 9.9.9.9;\nprotocol device {}\n".to_owned();
+    for (version, prefix) in [4, 6].into_iter().zip(prefixes.both()) {
+        draft.lab.provider("a").announce(&prefix, 1)?;
+        text += &format!("protocol static {{ ipv{version}; route {prefix} blackhole; }}\n");
+    }
+    let session = |own_as, peer, peer_as, manner, filters| {
+        format!(
+            "protocol bgp unnumbered {{ local as {own_as}; neighbor {peer} as {peer_as}; {manner};\n \
+             ipv4 {{ extended next hop; {filters} }}; ipv6 {{ {filters} }}; }}\n"
+        )
+    };
+    text += &session(65_020, near, 65_000, "connect delay time 1; connect retry time 1", "import none; export all;");
+    draft.other_routers.push(Router::bare_bird(&provider.host, &draft.lab.path("unnumbered"), &text)?);
+    draft.router_file().append(&session(65_000, far, 65_020, "passive", "import all; export none;"));
+    draft.config += &format!(
+        "\n[[link]]\nname = \"c\"\ninterface = {:?}\ngateway = {far:?}\nfamilies = [\"ipv4\", \"ipv6\"]\n",
+        provider.device
+    );
+    Ok(prefixes)
 }

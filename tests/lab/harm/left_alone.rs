@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use routepilot::lab::first_host;
 
 use super::ingredients::{
-    CALL_PORT, SELECTORS, add_voice_destination, add_wg_quick_rules, exchange, host_own_space, ordinary, own_prefix,
-    peering_router, split_tunnel, static_to_branch, tunnel_link,
+    CALL_PORT, SELECTORS, add_voice_destination, add_wg_quick_rules, exchange, host_own_space, ipv6_next_hop, ordinary,
+    own_prefix, peering_router, split_tunnel, static_to_branch, tunnel_link,
 };
 use super::network::{BEST_EFFORT, EF, EVERYWHERE, LAN, Prefixes, converse, drop_at, route, rule};
 use super::site::{Basis, Draft, Fate, Site};
@@ -239,4 +239,12 @@ fn peering_paths_that_work_are_left_on_the_exchange() -> Outcome {
         draft.start()?.check_no_harm()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_path_with_an_ipv6_next_hop_that_works_is_left_alone() -> Outcome {
+    let mut draft = Draft::new(Basis::BIRD)?;
+    ordinary(&mut draft)?;
+    ipv6_next_hop(&mut draft)?;
+    draft.start()?.check_no_harm()
 }
