@@ -12,7 +12,13 @@ use crate::base::units::{DestinationId, Family, LinkId, LinkSet, Time};
 /// This comes before the assessment, as a link must be probed before it can be on offer.
 pub fn choose_members(now: Time, id: DestinationId, state: &mut State) -> Vec<MemberChange> {
     let entry = &state.destinations[id];
-    let assessor = Assessor { config: &state.config, routers: &state.routers, site: &state.site, chosen: &|_| None };
+    let assessor = Assessor {
+        config: &state.config,
+        routers: &state.routers,
+        site: &state.site,
+        was_steered: false,
+        chosen: &|_| None,
+    };
     let mut offers = assessor.members(entry.prefix, &entry.targets);
     // A reload may have left a link without members.
     let former = state.exchanges.links(id).without(offers.iter().map(|(link, _)| *link).collect());

@@ -117,7 +117,9 @@ impl Reconciler {
 
     fn assess_paths(&mut self, now: Time, id: DestinationId, state: &mut State) {
         let chosen = &|link| state.exchanges.chosen(id, link);
-        let assessor = Assessor { config: &state.config, routers: &state.routers, site: &state.site, chosen };
+        let was_steered = view(state, id).override_in_force().is_some() || view(state, id).longest_hold().is_some();
+        let assessor =
+            Assessor { config: &state.config, routers: &state.routers, site: &state.site, was_steered, chosen };
         let entry = &mut state.destinations[id];
         let forwarding = &mut state.verifier.forwarding;
         let mut assessment = assessor.assess(entry.prefix, forwarding.contradiction(id));

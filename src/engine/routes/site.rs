@@ -58,6 +58,8 @@ pub struct Route {
     /// It applies only to some source addresses, or to one type of service.
     pub is_selective: bool,
     pub target: Target,
+    /// The BGP router on this host installed it.
+    pub is_routers: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -168,6 +170,12 @@ impl SiteRouting {
         Some(Conflict::PolicyRule { priority })
     }
 
+    /// Whether the main table's route for just this prefix is the router's.
+    pub fn has_routers_route(&self, prefix: IpNet) -> bool {
+        let best = self.tables.get(&MAIN_TABLE).and_then(|main| main.best(prefix));
+        best.is_some_and(|(found, route)| found == prefix && route.is_routers)
+    }
+
     /// A rule that gets packets to `prefix` now, and would not get them once the main table has a
     /// route for it. `present` is the length of the route that the main table has now.
     fn bypassed_rule(&self, prefix: IpNet, present: Option<u8>) -> Option<u32> {
@@ -220,7 +228,12 @@ mod tests {
     }
 
     fn by_link() -> Route {
-        Route { metric: 100, is_selective: false, target: Target::Links([LinkId(0)].into_iter().collect()) }
+        Route {
+            is_routers: false,
+            metric: 100,
+            is_selective: false,
+            target: Target::Links([LinkId(0)].into_iter().collect()),
+        }
     }
 
     fn elsewhere() -> Route {

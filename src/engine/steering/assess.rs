@@ -44,6 +44,8 @@ pub struct Assessor<'a> {
     pub config: &'a Config,
     pub routers: &'a Routers,
     pub site: &'a SiteRouting,
+    /// The destination has an override, or has had one undone lately.
+    pub was_steered: bool,
     /// The member that stands for a link, where one does.
     pub chosen: &'a dyn Fn(LinkId) -> Option<Chosen>,
 }
@@ -186,7 +188,10 @@ impl Assessor<'_> {
             return Some(Obstacle::CoveringOnly(*longest));
         }
         // A route that replaces one of the same length changes the outcome of no rule.
-        let hidden = if exact { None } else { self.site.conflict_with(prefix, *longest).map(Obstacle::Site) };
+        // What the router has made of our own override, such as `unreachable`, is for the checks to judge.
+        let is_own_doing = self.was_steered && self.site.has_routers_route(prefix);
+        let hidden =
+            if exact || is_own_doing { None } else { self.site.conflict_with(prefix, *longest).map(Obstacle::Site) };
         match kernel {
             Some(Forwarding::Elsewhere(gateway)) => hidden.or(Some(Obstacle::RoutedElsewhere(gateway))),
             _ => hidden,

@@ -82,7 +82,7 @@ fn a_more_specific_goes_when_the_operator_adds_a_route_beneath_it() {
     site.run(20);
     assert!(site.held().is_some());
     let mut main = Table::default();
-    let to_vpn = Route { metric: 0, is_selective: false, target: Target::Elsewhere(None) };
+    let to_vpn = Route { is_routers: false, metric: 0, is_selective: false, target: Target::Elsewhere(None) };
     main.insert("198.18.0.0/16".parse().unwrap(), to_vpn);
     site.set_routing(SiteRouting { tables: [(MAIN_TABLE, main)].into(), ..SiteRouting::default() });
     assert_eq!((site.held(), site.obstacle()), (None, Some("operator-policy")));
@@ -117,4 +117,22 @@ fn one_edges_copy_of_the_others_path_is_no_foreign_exit() {
     copy.originator = Some([8, 8, 8, 8].into());
     site.learn(PREFIX, copy);
     assert_eq!((site.held(), site.obstacle()), (None, Some("foreign-exit")));
+}
+
+#[test]
+fn an_override_that_the_router_turns_into_a_dead_route_is_held_down_and_not_taken_for_the_operators() {
+    let mut site = Site::new("more-specifics = true", "");
+    site.watch(|steered| if steered.is_some() { Forwarding::Discarded } else { by(A) }, "203.0.113.1");
+    site.learn_both("0.0.0.0/0");
+    for _ in 0..600 {
+        if site.held().is_none() {
+            site.run_for(Duration::from_millis(50));
+        }
+    }
+    let mut main = Table::default();
+    let dead = Route { metric: 32, is_selective: false, target: Target::Elsewhere(None), is_routers: true };
+    main.insert(PREFIX.parse().unwrap(), dead);
+    site.set_routing(SiteRouting { tables: [(MAIN_TABLE, main)].into(), ..SiteRouting::default() });
+    site.run(1);
+    assert_eq!((site.held(), site.obstacle(), site.undone().len()), (None, None, 1));
 }

@@ -167,7 +167,9 @@ impl Addresses {
         let untranslated = PerFamily::from_fn(|family| {
             let link = self.routing[family].sole().filter(|link| !config.exchanges().contains(*link))?;
             let mut others = config.live_links().filter(|(id, other)| *id != link && other.carries(family));
-            others.any(|(id, _)| self.translating[family].contains(id)).then_some(link)
+            // One that has not been seen to translate may be carrying such connections, and must not lose them.
+            let all_translate = others.all(|(id, _)| self.translating[family].contains(id));
+            (all_translate && !self.translating[family].is_empty()).then_some(link)
         });
         Owners { known: self.links.clone(), untranslated }
     }

@@ -122,7 +122,8 @@ fn read_table(
             return ControlFlow::Break(());
         }
         *room -= 1;
-        into.insert(route.prefix, Route { metric: route.metric, is_selective: route.is_selective, target });
+        let is_routers = config.kernel.steering.is_none() && ROUTER_PROTOCOLS.contains(&route.protocol);
+        into.insert(route.prefix, Route { metric: route.metric, is_selective: route.is_selective, target, is_routers });
         ControlFlow::Continue(())
     })?;
     Ok(is_whole)
