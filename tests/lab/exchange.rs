@@ -85,7 +85,7 @@ impl Site {
 
     /// The provider that a real packet to `prefix` goes to.
     fn carrier(&self, prefix: &str) -> Option<&'static str> {
-        let route = self.lab.edge.ip(&format!("route get {}", first_host(prefix))).ok()?;
+        let route = self.lab.edge.route_toward(&first_host(prefix))?;
         let gateway = route.split_whitespace().skip_while(|word| *word != "via").nth(1)?;
         // Routers may install a member's link-local address.
         let holds = |name: &&str| {

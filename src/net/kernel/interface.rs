@@ -83,21 +83,26 @@ fn vrf_of(link: &LinkMessage) -> Option<NonZeroU32> {
     })
 }
 
+/// The host's own address in `message`, and the network that it is attached to.
+pub fn with_network(message: &AddressMessage) -> Option<(IpAddr, IpNet)> {
+    let mut local = None;
+    let mut network = None;
+    for attribute in &message.attributes {
+        match attribute {
+            AddressAttribute::Local(address) => local = Some(*address),
+            // The peer's, on a point-to-point link.
+            AddressAttribute::Address(address) => network = IpNet::new(*address, message.header.prefix_len).ok(),
+            _ => {}
+        }
+    }
+    let network = network?;
+    Some((local.unwrap_or(network.addr()), network))
+}
+
 impl Address {
     /// None for one that is tentative or link-local.
     pub fn read(message: &AddressMessage) -> Option<Self> {
-        let mut local = None;
-        let mut network = None;
-        for attribute in &message.attributes {
-            match attribute {
-                AddressAttribute::Local(address) => local = Some(*address),
-                // The peer's, on a point-to-point link.
-                AddressAttribute::Address(address) => network = IpNet::new(*address, message.header.prefix_len).ok(),
-                _ => {}
-            }
-        }
-        let network = network?;
-        let local = local.unwrap_or(network.addr());
+        let (local, network) = with_network(message)?;
         let flags = message.header.flags;
         if flags.intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed) || is_link_local(local) {
             return None;

@@ -51,7 +51,7 @@ pub struct LinkStatus {
 /// Why a link cannot be probed in one family.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkProblem {
-    NoInterface(String),
+    MissingInterface(String),
     NoCarrier(String),
     NoDefaultRoute(String),
     NoAddress { interface: String, family: Family },
@@ -62,7 +62,7 @@ pub enum LinkProblem {
 impl fmt::Display for LinkProblem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::NoInterface(interface) => write!(f, "there is no interface {interface}"),
+            Self::MissingInterface(interface) => write!(f, "there is no interface {interface}"),
             Self::NoCarrier(interface) => write!(f, "{interface} is down or has no carrier"),
             Self::NoDefaultRoute(interface) => {
                 write!(f, "its gateway is \"auto\", but no default route leads by {interface}")
@@ -278,7 +278,7 @@ impl ProbeRouting {
         family: Family,
     ) -> Result<Exit, LinkProblem> {
         let name = || link.interface.clone();
-        let interface = interface.ok_or_else(|| LinkProblem::NoInterface(name()))?;
+        let interface = interface.ok_or_else(|| LinkProblem::MissingInterface(name()))?;
         if !interface.carrier {
             return Err(LinkProblem::NoCarrier(name()));
         }

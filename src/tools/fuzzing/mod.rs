@@ -20,9 +20,10 @@ use crate::base::input::document::Document;
 use crate::base::units::{PerFamily, Time};
 use crate::config::{Config, Probing};
 use crate::engine::control::{ProbeId, Random};
+use crate::engine::routes::{Attributes, Capabilities, Preference, RouterEvent, Update, marker};
 use crate::net::bgp::bmp::Monitor;
-use crate::net::bgp::session::{Event, Output, Session};
-use crate::net::bgp::wire::{self, Attributes, Capabilities, Kind, Open, Preference, Update};
+use crate::net::bgp::session::{Output, Session};
+use crate::net::bgp::wire::{self, Kind, Open};
 use crate::net::flows::Collector;
 use crate::net::probe::packet::{Format, Transport};
 
@@ -166,7 +167,7 @@ fn announce_again(prefix: IpNet, path: &Attributes) {
         let update = read_back(&message);
         let [(again, prefixes)] = &update.announced[..] else { panic!("{path:?} came back as {update:?}") };
         assert!(prefixes.iter().map(|nlri| nlri.prefix).eq([prefix]));
-        assert!(again.has_large_community(wire::marker(ASN)) && again.as_path().eq(path.as_path()));
+        assert!(again.has_large_community(marker(ASN)) && again.as_path().eq(path.as_path()));
         let facts = |path: &Attributes| (path.next_hop, path.origin(), path.as_path_length(), path.neighbour_as());
         assert_eq!(facts(again), facts(path));
         match preference {

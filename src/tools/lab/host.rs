@@ -150,9 +150,22 @@ impl Host {
         self.run("ip", &["-batch", "-"], commands)
     }
 
+    /// The kernel's route to `address`, as `ip` prints it.
+    pub fn route_toward(&self, address: &str) -> Option<String> {
+        // IPv6 routes that share a next-hop object, as FRR's do, share a cached entry. Once one of
+        // them is deleted, `route get` may fail for the others, though they carry traffic.
+        let from_table = || {
+            let matching = self.run("ip", &["-6", "route", "show", "match", address], "").ok()?;
+            let length = |route: &&str| route.split([' ', '/']).nth(1).and_then(|length| length.parse::<u8>().ok());
+            let is_sound = matching.lines().all(|route| !route.starts_with("unreachable"));
+            matching.lines().max_by_key(length).filter(|route| is_sound && route.contains(" nhid ")).map(str::to_owned)
+        };
+        self.ip(&format!("route get {address}")).ok().or_else(from_table)
+    }
+
     /// The link whose `wan-` interface the kernel would forward to `address` by.
     pub fn exit_toward(&self, address: &str) -> Option<String> {
-        let route = self.ip(&format!("route get {address}")).ok()?;
+        let route = self.route_toward(address)?;
         route.split_whitespace().find_map(|word| word.strip_prefix("wan-")).map(str::to_owned)
     }
 }

@@ -96,7 +96,7 @@ pub fn route_backbone(lab: &Lab) -> Outcome {
 
 /// The interface by which `host` sends its own packets to `prefix`; none if it discards them.
 pub fn device_toward(host: &Host, prefix: &str) -> Option<String> {
-    let route = host.ip(&format!("route get {}", first_host(prefix))).ok()?;
+    let route = host.route_toward(&first_host(prefix))?;
     route.split_whitespace().skip_while(|word| *word != "dev").nth(1).map(str::to_owned)
 }
 

@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
+use netlink_packet_route::address::{AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::route::{RouteHeader, RouteMessage, RouteType};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
@@ -16,6 +16,7 @@ use super::client::Netlink;
 use super::interfaces::{self, Kind};
 use crate::base::units::Family;
 use crate::config::Kernel;
+use crate::net::kernel::interface;
 use crate::net::kernel::netlink::blank_route;
 use crate::net::kernel::route::Route;
 
@@ -133,17 +134,7 @@ impl Inventory {
 
 /// An address that is fit to be written into a file, with its network.
 fn lasting_address(message: &AddressMessage) -> Option<(IpAddr, IpNet)> {
-    let mut local = None;
-    let mut network = None;
-    for attribute in &message.attributes {
-        match attribute {
-            AddressAttribute::Local(address) => local = Some(*address),
-            AddressAttribute::Address(address) => network = IpNet::new(*address, message.header.prefix_len).ok(),
-            _ => {}
-        }
-    }
-    let network = network?;
-    let address = local.unwrap_or(network.addr());
+    let (address, network) = interface::with_network(message)?;
     let flags = message.header.flags;
     // In IPv6 this flag marks a temporary address.
     let is_temporary = address.is_ipv6() && flags.contains(AddressHeaderFlags::Secondary);
