@@ -12,7 +12,6 @@ mod harm;
 mod init;
 mod links;
 mod logging;
-mod loss;
 mod monitoring;
 mod nat;
 mod operating;

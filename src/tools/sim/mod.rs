@@ -3,7 +3,6 @@
 mod balance;
 mod billing;
 mod competition;
-mod conditions;
 mod coop;
 mod internet;
 mod paths;

@@ -3,8 +3,6 @@
 pub mod bounds;
 pub mod cumulative;
 pub mod damping;
-pub mod loss_test;
-pub mod own_load;
 pub mod price;
 pub mod rank;
 pub mod reason;
