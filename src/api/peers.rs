@@ -50,7 +50,7 @@ impl Session {
 impl fmt::Display for Session {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.state)?;
-        self.problem.iter().try_for_each(|problem| write!(f, " ({problem})"))
+        self.problem.as_ref().map_or(Ok(()), |problem| write!(f, " ({problem})"))
     }
 }
 

@@ -100,10 +100,10 @@ impl Connection {
         let writable = async { Some(stream?.writable().await) };
         let commanded = async { self.commands.as_mut()?.recv().await };
         let transferred = tokio::select! {
-            biased;
+            // Written at once, as in a mass failover more commands are waiting by the next round.
             Some(command) = commanded => {
                 self.obey(command);
-                Ok(())
+                self.write()
             }
             Some(_) = writable, if !self.backlog.is_empty() => self.write(),
             Some(_) = readable => self.read(buffer),

@@ -135,7 +135,9 @@ impl fmt::Display for Way {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = self.interface.and_then(|index| nix::net::if_::if_indextoname(index.get()).ok());
         write!(f, "leave by {}", name.as_deref().map_or("no interface".into(), |name| name.to_string_lossy()))?;
-        self.gateway.iter().try_for_each(|gateway| write!(f, " via {gateway}"))?;
+        if let Some(gateway) = self.gateway {
+            write!(f, " via {gateway}")?;
+        }
         write!(f, " (table {})", self.table)
     }
 }
