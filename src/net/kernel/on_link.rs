@@ -20,9 +20,15 @@ pub fn neighbours(link: &Link, interface: &Interface, family: Family) -> Vec<IpN
     all.filter(|network| Family::of_prefix(*network) == family).collect()
 }
 
+/// Where a link's probes come from, unless that is left to its interface.
+pub fn chosen_source(config: &Config, link: &Link, family: Family) -> Option<IpAddr> {
+    let configured = family.pick(&link.sources).or(family.pick(&config.probe.source));
+    if configured.is_none() && link.is_exchange() { site_address(config, family) } else { configured }
+}
+
 /// A public address of this host that is on no link. A peering LAN is not announced, so replies to
 /// the address that we have there would not come back.
-pub fn site_address(config: &Config, family: Family) -> Option<IpAddr> {
+fn site_address(config: &Config, family: Family) -> Option<IpAddr> {
     let unrouted: Vec<IpNet> = UNROUTED.iter().filter_map(|network| network.parse().ok()).collect();
     let inside = nix::ifaddrs::getifaddrs()
         .ok()?

@@ -284,8 +284,7 @@ impl ProbeRouting {
         }
         let hop = defaults.first_hop(link, interface, family).ok_or_else(|| LinkProblem::NoDefaultRoute(name()))?;
         let gateway = hop.gateway;
-        let chosen = family.pick(&link.sources).or(family.pick(&self.config.probe.source));
-        let chosen = chosen.or_else(|| link.is_exchange().then(|| on_link::site_address(&self.config, family))?);
+        let chosen = on_link::chosen_source(&self.config, link, family);
         let source = chosen.or_else(|| defaults.source(link, interface, family));
         let source = source.ok_or_else(|| LinkProblem::NoAddress { interface: name(), family })?;
         let no_route =

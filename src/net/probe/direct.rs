@@ -13,6 +13,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::packet::Transport;
 use super::sender::BUFFER_BYTES;
+use crate::base::units::Family;
 use crate::config::Dscp;
 use crate::net::kernel::Exit;
 
@@ -54,12 +55,7 @@ impl DirectSender {
 /// Also fills in the checksum of ICMPv6, which the kernel leaves to such a socket.
 fn ip_header(source: IpAddr, envelope: &mut Envelope<'_>) -> Option<Vec<u8>> {
     let length = u16::try_from(envelope.body.len()).ok()?;
-    let protocol = match envelope.transport {
-        Transport::Icmp if source.is_ipv4() => IpNumber::ICMP,
-        Transport::Icmp => IpNumber::IPV6_ICMP,
-        Transport::Tcp => IpNumber::TCP,
-        Transport::Udp => IpNumber::UDP,
-    };
+    let protocol = envelope.transport.protocol(Family::of(source));
     match (source, envelope.target) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             // The kernel fills in the identification and the checksum.

@@ -143,9 +143,7 @@ impl LinkChecks<'_> {
                 break;
             };
             let gateway = hop.gateway;
-            let configured = family.pick(&link.sources).or(family.pick(&self.config.probe.source));
-            let configured =
-                configured.or_else(|| link.is_exchange().then(|| on_link::site_address(self.config, family))?);
+            let configured = on_link::chosen_source(self.config, link, family);
             let Some(source) = configured.or(self.defaults.source(link, &interface, family)) else {
                 let message = format!("{name} has no {family} address to probe from");
                 findings.on(Check::Interface, &link.name).broken(message, "add one, or set probe.source");

@@ -10,7 +10,6 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::if_nametoindex;
-use nix::sys::socket::SockaddrStorage;
 
 use super::conntrack;
 use super::owners::Owners;
@@ -18,6 +17,7 @@ use crate::base::units::{Family, LinkId, LinkSet, PerFamily, is_link_local};
 use crate::config::{Config, Link};
 use crate::net::kernel::route::Route;
 use crate::net::kernel::survey::client::Netlink;
+use crate::net::sys;
 
 /// Remembered besides those in use now: room for a pool of a /20.
 pub const MAX_ADDRESSES: usize = 4_096;
@@ -49,7 +49,8 @@ impl Interfaces {
         }
         let mut addresses = BTreeMap::new();
         for entry in getifaddrs()? {
-            let Some((address, mask)) = ip_of(entry.address).zip(ip_of(entry.netmask)) else { continue };
+            let [address, mask] = [entry.address, entry.netmask].map(|address| sys::host(&address?));
+            let Some((address, mask)) = address.zip(mask) else { continue };
             let Ok(network) = IpNet::with_netmask(address, mask) else { continue };
             // An IPv4 address may have a label, such as eth0:1.
             let interface = entry.interface_name.split(':').next();
@@ -83,12 +84,6 @@ impl Interfaces {
         }
         links
     }
-}
-
-fn ip_of(address: Option<SockaddrStorage>) -> Option<IpAddr> {
-    let address = address?;
-    let v4 = address.as_sockaddr_in().map(|address| IpAddr::from(address.ip()));
-    v4.or_else(|| address.as_sockaddr_in6().map(|address| address.ip().into()))
 }
 
 fn note(all: &mut PerFamily<LinkSet>, address: IpAddr, links: LinkSet) {
