@@ -149,6 +149,10 @@ fn verdict(destination: DestinationView<'_>, link: LinkId, now: Time) -> Verdict
         Eligibility::Delayed(Delay::Penalty { moves }) => {
             ("damped", format!("it is better, but the penalty of {moves:.1} must decay below {}", policy.penalty_limit))
         }
+        Eligibility::OwnLoad { until } => {
+            let why = "the delay followed the last move, so the site's own load causes it";
+            ("own-load", format!("{why}; traffic stays while it lasts, for at most {}", span(until - now)))
+        }
         Eligibility::Outranked => {
             ("pending", "it is better; traffic moves once every other path has been measured".to_owned())
         }

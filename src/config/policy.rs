@@ -120,6 +120,7 @@ pub struct Policy {
     pub hold_time: Duration,
     pub recovery_time: Duration,
     pub no_return_time: Duration,
+    pub own_load_time: Duration,
     pub penalty_limit: u32,
     pub penalty_half_life: Duration,
     pub contention_window: RangeInclusive<Duration>,
@@ -168,6 +169,7 @@ pub(super) const KEYS: &[&str] = &[
     "hold-time",
     "recovery-time",
     "no-return-time",
+    "own-load-time",
     "penalty-limit",
     "penalty-half-life",
     "contention-window",
@@ -245,6 +247,7 @@ impl Policy {
             hold_time: secs(20),
             recovery_time: secs(30),
             no_return_time: Duration::ZERO,
+            own_load_time: secs(600),
             penalty_limit: 5,
             penalty_half_life: secs(300),
             contention_window: Duration::ZERO..=Duration::ZERO,
@@ -387,6 +390,7 @@ impl Policy {
         table.set("hold-time", &mut self.hold_time, wait(Duration::ZERO))?;
         table.set("recovery-time", &mut self.recovery_time, wait(Duration::ZERO))?;
         table.set("no-return-time", &mut self.no_return_time, wait(Duration::ZERO))?;
+        table.set("own-load-time", &mut self.own_load_time, wait(Duration::ZERO))?;
         table.set("penalty-limit", &mut self.penalty_limit, |v| v.integer(0..=1_000))?;
         table.only_with(&["penalty-half-life"], self.penalty_limit > 0, "a `penalty-limit` above 0")?;
         table.set("penalty-half-life", &mut self.penalty_half_life, wait(secs(1)))?;

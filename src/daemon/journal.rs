@@ -28,6 +28,7 @@ pub fn report(view: View<'_>, notice: &Notice) {
         Notice::Moved(ref decision, cap) => moved(view, decision, cap),
         Notice::MemberChanged(ref change) => member_changed(view, change),
         Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
+        Notice::OwnLoad(id) => own_load(view.destination(id)),
         Notice::Undone { destination, link, failure, hold } => {
             undone(view.destination(destination), view.config().link_name(link), failure, hold)
         }
@@ -63,6 +64,17 @@ fn member_changed(view: View<'_>, change: &MemberChange) {
     let link = view.config().link_name(change.link);
     let MemberChange { from, to, .. } = change;
     info!(%prefix, link, member = %to.address, asn = to.asn, "the path of {prefix} by {link} is now member {to} instead of {from}: {}", change.explain());
+}
+
+fn own_load(traffic: DestinationView<'_>) {
+    let Some(link) = traffic.measured().wanted() else { return };
+    let link = traffic.config().link_name(link);
+    warn!(
+        prefix = %traffic.prefix(),
+        class = traffic.class_name(),
+        link,
+        "{traffic} stays on {link}: the delay followed it there, so the site's own load fills the queue; shape the uplink"
+    );
 }
 
 fn undone(traffic: DestinationView<'_>, link: &str, failure: Failure, hold: Duration) {

@@ -58,6 +58,8 @@ pub enum Notice {
     MemberChanged(Box<MemberChange>),
     /// A destination met an obstacle, or is rid of it.
     Obstructed(DestinationId, Option<Obstacle>),
+    /// A destination's delay has followed it to its new link, so it stays there.
+    OwnLoad(DestinationId),
     /// A move to `link` failed its check, and the link is held down for the destination.
     Undone {
         destination: DestinationId,

@@ -184,6 +184,9 @@ impl Engine {
                 return Some(Action::PermitProbe);
             }
         }
+        if let Some(id) = controller.next_own_load() {
+            return Some(Action::Report(Notice::OwnLoad(id)));
+        }
         if let Some(sample) = controller.next_sample() {
             return Some(Action::Record(sample));
         }

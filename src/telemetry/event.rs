@@ -44,11 +44,12 @@ pub enum Event {
 }
 
 impl Event {
+    /// `None` for a notice that changes nothing, and is only logged.
     pub fn of(view: View<'_>, notice: &Notice) -> Option<Self> {
         let name = |link: LinkId| view.config().link_name(link).to_owned();
         let prefix = |id| view.destination(id).prefix();
         let class = |id| view.destination(id).class_name().map(str::to_owned);
-        Some(match *notice {
+        let event = match *notice {
             Notice::Moved(ref moved, cap) => {
                 let [from, to] = [moved.from, moved.to].map(|link| link.map(name));
                 let why =
@@ -61,7 +62,9 @@ impl Event {
                 Self::Undone { prefix: prefix(id), class: class(id), link: name(link), failure }
             }
             Notice::Obstructed(id, obstacle) => Self::Obstacle { prefix: prefix(id), obstacle },
-        })
+            Notice::OwnLoad(_) => return None,
+        };
+        Some(event)
     }
 
     pub fn kind(&self) -> &'static str {

@@ -55,7 +55,7 @@ fn all_links_down_and_then_one_back() -> Outcome {
 }
 
 #[test]
-fn targets_that_limit_their_rate_cause_no_more_moves_than_chance_does() -> Outcome {
+fn targets_that_limit_their_rate_cause_no_move() -> Outcome {
     let prefixes: Vec<_> = (1..=12).map(|n| format!("198.18.{n}.0/24")).collect();
     let prefixes: Vec<_> = prefixes.iter().map(String::as_str).collect();
     let lab = quiet_lab(&prefixes)?;
@@ -66,8 +66,7 @@ fn targets_that_limit_their_rate_cause_no_more_moves_than_chance_does() -> Outco
     // The limiters make this take a minute, however many probes are sent.
     wait_until("many probes were answered", 4 * PATIENCE, || probes(&daemon, "answered") > 12 * 600)?;
     assert!(probes(&daemon, "lost") > 12 * 150, "the limiters must have dropped probes");
-    // Real probes take no seed, and for up to one target in 200 a minute's drops make one path look worse.
-    assert!(daemon.moves().len() <= 2, "{:#?}", daemon.moves());
+    assert!(daemon.moves().is_empty(), "{:#?}", daemon.moves());
     firewall(&lab, "")?;
     await_status(&daemon, V4, |status| is_measured(status) && status["paths"][0]["loss"] == 0.0).map(drop)
 }

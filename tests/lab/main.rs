@@ -12,6 +12,7 @@ mod harm;
 mod init;
 mod links;
 mod logging;
+mod loss;
 mod monitoring;
 mod nat;
 mod operating;

@@ -15,6 +15,7 @@ mod budget;
 mod decide;
 mod destination;
 mod failure;
+mod host_cap;
 mod measure;
 mod messages;
 mod paths;
@@ -111,6 +112,7 @@ impl Controller {
         self.set_rate(id, BitRate(0.0));
         self.destinations[id.index()].reset(now);
         self.work.forget(id);
+        self.shared.own_loads.remove(&id);
         self.free_ids.push(id);
     }
 
@@ -249,7 +251,10 @@ impl Controller {
         match event {
             Some(ProbeEvent::Finished { id, probe, outcome }) => {
                 self.expire(probe.destination, now);
-                self.destinations[probe.destination.index()].on_outcome(id, &probe, outcome, now, &mut self.shared);
+                let destination = &mut self.destinations[probe.destination.index()];
+                if let Some(blip) = destination.on_outcome(id, &probe, outcome, now, &mut self.shared) {
+                    self.shared.links.blips[probe.link.index()].record(now, blip, self.destinations.len());
+                }
                 self.work.queue_decision(probe.destination);
             }
             Some(ProbeEvent::LossRetracted { id, probe }) => {
@@ -324,7 +329,7 @@ impl Controller {
                 self.destinations[id.index()].on_schedule_timer(link, due, now, &mut self.shared);
             }
             Timer::Burst(id) => self.destinations[id.index()].on_burst_timer(now, &mut self.shared),
-            Timer::FollowUp(id) => self.destinations[id.index()].on_follow_up_timer(now, &mut self.shared),
+            Timer::ExtraProbe(id) => self.destinations[id.index()].on_extra_probe_timer(now, &mut self.shared),
         }
     }
 
@@ -433,7 +438,8 @@ impl Controller {
     pub fn next_probe(&mut self, now: Time) -> Option<Probe> {
         while self.shared.scheduler.has_queued_probes() && self.reserve_probe(now) {
             let QueuedProbe { destination, link, purpose } = self.shared.scheduler.next_queued_probe()?;
-            let prepared = self.destinations[destination.index()].prepare_probe(link, purpose, now);
+            let prepared =
+                self.destinations[destination.index()].prepare_probe(link, purpose, now, &mut self.shared.host_cap);
             let Some(PreparedProbe { probe, timeout, serial }) = prepared else { continue };
             let id = self.tracker.on_sent(probe);
             self.shared.scheduler.set_timer(now + timeout, Timer::Timeout(id));
@@ -454,6 +460,11 @@ impl Controller {
     /// A destination whose backup has changed. Only a driver that balances gets any.
     pub fn next_replanned(&mut self) -> Option<DestinationId> {
         self.changed_backups.pop()
+    }
+
+    /// A destination whose delay has followed it to its new link, where it now stays.
+    pub fn next_own_load(&mut self) -> Option<DestinationId> {
+        self.shared.own_loads.pop_first()
     }
 
     pub fn next_sample(&mut self) -> Option<Sample> {

@@ -6,8 +6,9 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::decide::cumulative::CumulativeSum;
+use super::decide::loss_test::{Fate, LossRecord};
 use super::decide::switch::PolicyMemory;
-use super::failure::{Liveness, Probation};
+use super::failure::{LONGEST_BLIP, Liveness, Probation};
 use super::measure::far_clock::{FarClock, Reading};
 use super::measure::lpema::LpEma;
 use super::measure::one_way::{Clocks, FarEnd};
@@ -89,11 +90,18 @@ impl Path {
         self.evidence.window = Window::default();
         self.evidence.smoothed_rtt = LpEma::default();
         self.evidence.quality = None;
+        self.memory.loss.end_test();
     }
 
     fn record_reply(&mut self, now: Time, sent: Time, policy: &Policy) {
-        if self.evidence.liveness.is_dead(policy) {
-            self.recover(now, policy);
+        let liveness = &self.evidence.liveness;
+        if liveness.is_dead(policy) {
+            // A blip's losses stay in the window, and count like any others.
+            if liveness.silent_since().is_some_and(|since| sent - since <= LONGEST_BLIP) {
+                self.probation.start_after_blip(now, policy);
+            } else {
+                self.recover(now, policy);
+            }
         }
         self.evidence.liveness.record_reply(sent);
         self.evidence.fallback = None;
@@ -261,9 +269,9 @@ impl Paths {
         self.last_reply = now;
     }
 
-    pub fn record_loss(&mut self, link: LinkId, now: Time, sent: Time, is_sample: bool) {
+    pub fn record_loss(&mut self, link: LinkId, now: Time, sent: Time, was_sent_singly: bool) {
         let evidence = &mut self[link].evidence;
-        evidence.liveness.record_loss(sent, is_sample);
+        evidence.liveness.record_loss(sent, was_sent_singly);
         evidence.updated = Some(now);
     }
 
@@ -308,11 +316,35 @@ impl Paths {
         }
     }
 
+    /// Counts a scheduled probe by `link` in every loss test that it is part of.
+    pub fn add_to_loss_tests(&mut self, link: LinkId, fate: Fate, is_active: bool) {
+        self[link].memory.loss.add_sample(fate);
+        if is_active {
+            for path in &mut self.paths {
+                path.memory.loss.add_to_active(fate);
+            }
+        } else {
+            self[link].memory.loss.add_to_alternative(fate);
+        }
+    }
+
+    pub fn forget_loss_records(&mut self) {
+        for path in &mut self.paths {
+            path.memory.loss = LossRecord::default();
+        }
+    }
+
+    pub fn end_loss_tests(&mut self) {
+        for path in &mut self.paths {
+            path.memory.loss.end_test();
+        }
+    }
+
     /// Adds the latest pair of samples to each path's sum against the `active` one.
     pub fn update_sums(&mut self, active: &Quality, favour: impl Fn(LinkId) -> Millis, policy: &Policy) {
         for (link, path) in LinkId::all(self.paths.len()).zip(&mut self.paths) {
             if let Some(own) = &path.evidence.quality {
-                path.memory.cusum.update(active, &own.judged(), favour(link), policy);
+                path.memory.cusum.update(active, &own.judged(), favour(link), path.memory.loss.proven_loss(), policy);
             }
         }
     }

@@ -1,9 +1,11 @@
 //! What all destinations share, and how it is lent to one of them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::balance::LinkHeadroom;
 use super::budget::ProbeBudget;
+use super::failure::Blips;
+use super::host_cap::HostCap;
 use super::scheduler::Scheduler;
 use super::{Random, Sample};
 use crate::base::units::{DestinationId, LinkId, LinkSet, Millis, Time};
@@ -21,6 +23,8 @@ pub struct Links {
     /// By link: the delay that its paths are forgiven when they are compared.
     pub biases: [Millis; LinkId::LIMIT],
     pub headroom: LinkHeadroom,
+    /// Indexed by link.
+    pub blips: [Blips; LinkId::LIMIT],
 }
 
 impl Links {
@@ -36,6 +40,9 @@ pub struct Shared {
     pub links: Links,
     pub scheduler: Scheduler,
     pub budget: ProbeBudget,
+    pub host_cap: HostCap,
+    /// The destinations found to stay for their own load, which the driver has yet to hear of.
+    pub own_loads: BTreeSet<DestinationId>,
     /// `None` unless somebody asked for the samples.
     pub samples: Option<VecDeque<Sample>>,
 }
@@ -58,8 +65,17 @@ impl Shared {
             backup_only: LinkSet::default(),
             biases: [Millis(0.0); LinkId::LIMIT],
             headroom: LinkHeadroom::default(),
+            blips: Default::default(),
         };
-        Self { random, links, scheduler: Scheduler::new(), budget: ProbeBudget::new(max_rate), samples: None }
+        Self {
+            random,
+            links,
+            scheduler: Scheduler::new(),
+            budget: ProbeBudget::new(max_rate),
+            host_cap: HostCap::default(),
+            own_loads: BTreeSet::new(),
+            samples: None,
+        }
     }
 
     pub fn context<'a>(&'a mut self, now: Time, destination: DestinationId, policy: &'a Policy) -> Context<'a> {

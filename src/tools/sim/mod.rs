@@ -3,6 +3,7 @@
 mod balance;
 mod billing;
 mod competition;
+mod conditions;
 mod coop;
 mod internet;
 mod paths;

@@ -15,6 +15,7 @@ pub struct Rig {
     pub controller: Controller,
     pub now: Time,
     pub moves: Vec<Move>,
+    last_target: Ipv4Addr,
     /// By time of arrival, and then in the order of sending.
     replies: BTreeMap<(Time, u64), Reply>,
 }
@@ -22,13 +23,15 @@ pub struct Rig {
 impl Rig {
     pub fn new(max_rate: u32, seed: u64) -> Self {
         let controller = Controller::new(max_rate, Random::seed_from_u64(seed));
-        Self { controller, now: Time::ZERO, moves: Vec::new(), replies: BTreeMap::new() }
+        let last_target = Ipv4Addr::new(198, 18, 0, 0);
+        Self { controller, now: Time::ZERO, moves: Vec::new(), last_target, replies: BTreeMap::new() }
     }
 
-    /// A destination with one target, which all `links` offer and BGP reaches by `bgp_best`.
+    /// A destination with one target of its own, which all `links` offer and BGP reaches by `bgp_best`.
     pub fn add(&mut self, policy: &Arc<Policy>, links: usize, bgp_best: LinkId) -> DestinationId {
         let links = LinkId::all(links).collect();
-        let targets = vec![Ipv4Addr::new(198, 18, 0, 1).into()];
+        self.last_target = Ipv4Addr::from_bits(self.last_target.to_bits() + 1);
+        let targets = vec![self.last_target.into()];
         let spec = Spec { targets, methods: &[TargetMethod::Echo], links, policy: Arc::clone(policy), is_class: false };
         let id = self.controller.add_destination(self.now, spec);
         self.controller.set_offer(self.now, id, Offer { links, bgp_best: Some(bgp_best) });

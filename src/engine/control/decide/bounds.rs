@@ -48,14 +48,12 @@ pub fn violation(quality: &Quality, policy: &Policy) -> Option<Violation> {
 
 impl Violation {
     /// Whether `other` is better on this bound by more than chance. Two paths that both hover at
-    /// a bound would otherwise take turns.
-    pub fn is_cured_by(self, active: &Quality, other: &Quality, policy: &Policy) -> bool {
+    /// a bound would otherwise take turns. `is_lossier`: the active path is known to lose more.
+    pub fn is_cured_by(self, active: &Quality, other: &Quality, is_lossier: bool, policy: &Policy) -> bool {
         let gain = active.rtt.0 - other.rtt.0;
         let chance = policy.noise_margin * active.noise_against(other).0;
         match self {
-            Self::Loss { .. } | Self::Rtt { measured: Millis::LOST, .. } => {
-                active.is_lossier_than(other, policy.loss_margin())
-            }
+            Self::Loss { .. } | Self::Rtt { measured: Millis::LOST, .. } => is_lossier,
             // Half the RTT may be over the bound for the way back, and then a move must be worth it by itself.
             Self::OneWayDelay { synchronised: false, .. } if active.one_way.is_some() => {
                 gain > chance.max(Millis::from(policy.min_gain).0)

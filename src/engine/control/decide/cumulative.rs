@@ -1,6 +1,6 @@
 //! The `cumulative` policy: a CUSUM test of the active path against each alternative.
 
-use crate::base::units::Millis;
+use crate::base::units::{Millis, Share};
 use crate::config::Policy;
 use crate::engine::control::measure::window::Quality;
 
@@ -23,7 +23,8 @@ impl CumulativeSum {
     }
 
     /// `favour` is how much slower this path may be, and still be the active one's equal.
-    pub fn update(&mut self, active: &Quality, own: &Quality, favour: Millis, policy: &Policy) {
+    /// `proven_loss` is what traffic left it for.
+    pub fn update(&mut self, active: &Quality, own: &Quality, favour: Millis, proven_loss: Share, policy: &Policy) {
         let (Some(active_rtt), Some(own_rtt)) = (self.active, self.own) else { return };
         self.active = None;
         self.own = None;
@@ -36,7 +37,8 @@ impl CumulativeSum {
         let allowance = Millis::from(policy.cumulative_allowance).0.max(noise / 8.0);
         // Clipping makes a loss cheap, so a path known to be lossier must also make up for its penalty.
         let lossier = own.is_lossier_than(active, policy.noise_margin / 2.0);
-        let extra_loss = if lossier { (own.loss.credible().0 - active.loss.observed().0).max(0.0) } else { 0.0 };
+        let known_loss = if lossier { own.loss.credible().0.max(proven_loss.0) } else { proven_loss.0 };
+        let extra_loss = (known_loss - active.loss.observed().0).max(0.0);
         let allowance = allowance + Millis::from(policy.loss_penalty).0 * extra_loss * 100.0;
         let threshold = Millis::from(policy.cumulative_threshold).0.max(noise * 2.5);
         // Bounded, so that evidence gathered during a hold time fades soon after it stops being true.

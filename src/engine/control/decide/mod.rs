@@ -3,6 +3,8 @@
 pub mod bounds;
 pub mod cumulative;
 pub mod damping;
+pub mod loss_test;
+pub mod own_load;
 pub mod price;
 pub mod rank;
 pub mod reason;

@@ -1,6 +1,7 @@
 //! A decision as a value that explains itself, shared by the log, reports and tests.
 
 use super::bounds::Violation;
+use super::loss_test::LossProof;
 use crate::base::units::{BitRate, DestinationId, LinkId, Millis, Price, Share, Time};
 use crate::engine::control::measure::window::Quality;
 
@@ -18,6 +19,8 @@ pub enum Reason {
     Undone,
     BoundExceeded(Violation),
     BetterPath,
+    /// It is the better path, and the loss test has shown that it loses less.
+    LessLoss(LossProof),
     /// It is the better path only for what the providers ask.
     Price {
         from: Price,
@@ -61,7 +64,7 @@ impl Reason {
             Self::PathUnusable => "path-unusable",
             Self::Undone => "move-undone",
             Self::BoundExceeded(_) => "bound-exceeded",
-            Self::BetterPath => "better-path",
+            Self::BetterPath | Self::LessLoss(_) => "better-path",
             Self::Price { .. } => "price",
             Self::LeastBad => "least-bad",
             Self::Tie => "tie",
@@ -98,6 +101,10 @@ impl Move {
             Reason::Undone => format!("the move to {from} failed its check ({to}: {new})"),
             Reason::BoundExceeded(violation) => format!("{violation} ({to}: {new})"),
             Reason::BetterPath => format!("{to} is the better path ({to}: {new}; {from}: {old})"),
+            Reason::LessLoss(LossProof { active, alternative }) => format!(
+                "{from} lost {} of {} probes while {to} lost {} of {} ({to}: {new})",
+                active.lost, active.probes, alternative.lost, alternative.probes
+            ),
             Reason::Price { from: dear, to: cheap } => {
                 format!("the price is {dear} on {from} and {cheap} on {to} ({to}: {new}; {from}: {old})")
             }

@@ -1,12 +1,13 @@
 //! The switching policies (Fonte, 3.6.2.3): given the active path and its alternatives, is there a
 //! move to propose?
 
-use super::bounds::violation;
+use super::bounds::{Violation, violation};
 use super::cumulative::CumulativeSum;
+use super::loss_test::{LossProof, LossRecord};
 use super::rank::{self, Figures, PerPath};
 use super::reason::Reason;
 use super::sociable::{self, Variability};
-use crate::base::units::{BitRate, LinkId, Millis, Price};
+use crate::base::units::{BitRate, LinkId, Millis, Price, Share};
 use crate::config::{Policy, Rank, Switch};
 use crate::engine::control::measure::window::Quality;
 
@@ -18,6 +19,7 @@ const BISECTIONS: usize = 20;
 pub struct PolicyMemory {
     pub cusum: CumulativeSum,
     pub variability: Variability,
+    pub loss: LossRecord,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +53,7 @@ impl<'a> Comparison<'a> {
             figures.forward.0 += handicap / 2.0;
             // No price makes up for a broken bound, even under a policy that ignores bounds.
             let loses_discount = path.price < dearest && violation(&path.quality, policy).is_some();
+            figures.loss = Share(figures.loss.0.max(path.memory.loss.proven_loss().0));
             figures.spare = path.spare;
             figures.price = if loses_discount { dearest } else { path.price };
         }
@@ -74,7 +77,8 @@ impl<'a> Comparison<'a> {
     /// The move that the policy wants, away from the path at position `active`.
     pub fn proposal(&self, active: usize) -> Option<(LinkId, Reason)> {
         let quality = &self.paths[active].quality;
-        let broken = violation(quality, self.policy).filter(|_| self.policy.switch != Switch::ChooseBest);
+        let broken = violation(quality, self.policy).or_else(|| self.proven_violation());
+        let broken = broken.filter(|_| self.policy.switch != Switch::ChooseBest);
         if broken.is_none() && self.policy.switch == Switch::ChooseGood {
             return None;
         }
@@ -86,9 +90,7 @@ impl<'a> Comparison<'a> {
             });
         }
         let judge = |other: usize| match (broken, self.is_feasible(other)) {
-            (Some(broken), true) if broken.is_cured_by(quality, &self.paths[other].quality, self.policy) => {
-                Some(Reason::BoundExceeded(broken))
-            }
+            (Some(broken), true) if self.is_cure(broken, other, active) => Some(Reason::BoundExceeded(broken)),
             (None, false) => None,
             (Some(_), false) => self.is_clearly_better(other, active).then_some(Reason::LeastBad),
             (_, true) => self.is_clearly_better(other, active).then(|| self.advantage(other, active)),
@@ -97,16 +99,43 @@ impl<'a> Comparison<'a> {
         others.find_map(|other| Some((self.paths[other].link, judge(other)?)))
     }
 
+    /// What shows that the active path loses more than the one at `other`.
+    fn loss_proof(&self, other: usize) -> Option<LossProof> {
+        self.paths[other].memory.loss.proof(self.policy)
+    }
+
+    /// The loss test has the say where there is one, and otherwise the windows.
+    fn is_lossier(&self, active: usize, other: usize) -> bool {
+        if self.paths[other].memory.loss.is_tested() {
+            return self.loss_proof(other).is_some();
+        }
+        self.paths[active].quality.is_lossier_than(&self.paths[other].quality, self.policy.loss_margin())
+    }
+
+    /// A loss test may show that the active path breaks `max-loss` before its window does.
+    fn proven_violation(&self) -> Option<Violation> {
+        let bound = self.policy.max_loss;
+        let mut proofs = (0..self.paths.len()).filter_map(|path| self.loss_proof(path));
+        let proof = proofs.find(|proof| proof.active.exceeds(bound))?;
+        Some(Violation::Loss { measured: proof.active.observed(), bound })
+    }
+
+    fn is_cure(&self, broken: Violation, other: usize, active: usize) -> bool {
+        let is_lossier = self.is_lossier(active, other);
+        broken.is_cured_by(&self.paths[active].quality, &self.paths[other].quality, is_lossier, self.policy)
+    }
+
     /// What makes the path at `other` better.
     fn advantage(&self, other: usize, active: usize) -> Reason {
         let from = self.figures[active].price;
         let to = self.figures[other].price;
+        let better = self.loss_proof(other).map_or(Reason::BetterPath, Reason::LessLoss);
         if to >= from {
-            return Reason::BetterPath;
+            return better;
         }
         let free: PerPath<_> = self.paths.iter().map(|path| Candidate { price: Price::default(), ..*path }).collect();
         let better_anyway = Comparison::new(&free, self.policy).is_clearly_better(other, active);
-        if better_anyway { Reason::BetterPath } else { Reason::Price { from, to } }
+        if better_anyway { better } else { Reason::Price { from, to } }
     }
 
     /// Whether traffic on the path at `here` would stay there, with the one at `other` on offer.
@@ -146,10 +175,13 @@ impl<'a> Comparison<'a> {
 
     fn is_clearly_better(&self, other: usize, active: usize) -> bool {
         let policy = self.policy;
-        if policy.switch == Switch::Cumulative {
-            return self.paths[other].memory.cusum.progress() > 1.0;
+        if policy.switch == Switch::Cumulative && self.paths[other].memory.cusum.progress() > 1.0 {
+            return true;
         }
-        if policy.rank != Rank::Lexicographic && self.costs[other] >= self.costs[active] {
+        // Neither the sums nor the costs have seen the loss test's extra probes.
+        let looks_no_better = policy.switch == Switch::Cumulative
+            || (policy.rank != Rank::Lexicographic && self.costs[other] >= self.costs[active]);
+        if looks_no_better && self.loss_proof(other).is_none() {
             return false;
         }
         let mut figures = self.figures.clone();
@@ -176,14 +208,18 @@ impl<'a> Comparison<'a> {
     /// chance. Its leads count even when small, and that asymmetry is the hysteresis.
     fn with_benefit_of_doubt(&self, active: usize, other: usize) -> Figures {
         let policy = self.policy;
-        let own = self.figures[active];
+        let mut own = self.figures[active];
         let theirs = self.figures[other];
+        if let Some(proof) = self.loss_proof(other) {
+            own.loss = Share(own.loss.0.max(theirs.loss.0 + proof.excess().0));
+        }
         let own_quality = &self.paths[active].quality;
         let their_quality = &self.paths[other].quality;
         // What loss has done to a median is no further evidence beside that loss.
-        let is_lossier = own_quality.is_lossier_than(their_quality, policy.loss_margin());
+        let is_lossier = self.is_lossier(active, other);
         let by_loss = own_quality.rtt == Millis::LOST && !is_lossier;
-        let lift = if !is_lossier && own_quality.loss.exceeds(policy.max_loss) { own_quality.lift.0 } else { 0.0 };
+        let is_loss_judged = self.paths[other].memory.loss.is_tested() || own_quality.loss.exceeds(policy.max_loss);
+        let lift = if !is_lossier && is_loss_judged { own_quality.lift.0 } else { 0.0 };
         let chance = policy.noise_margin * own_quality.noise_against(their_quality).0 + lift;
         // A lexicographic order never reaches its second criterion unless small leads tie as well.
         let lead_ties = if policy.rank == Rank::Lexicographic { 0.5 } else { 0.0 };

@@ -1,11 +1,14 @@
 //! Which link a destination's traffic should use, and the moves that change it.
 
+use std::time::Duration;
+
 use super::options::LinkOptions;
 use super::quotes::Quotes;
-use crate::base::units::{BitRate, LinkId, LinkSet};
-use crate::config::Switch;
+use crate::base::units::{BitRate, LinkId, LinkSet, Millis, Time};
+use crate::config::{Policy, Switch};
 use crate::engine::control::balance::LinkHeadroom;
 use crate::engine::control::decide::damping::Damping;
+use crate::engine::control::decide::own_load::OwnLoadWatch;
 use crate::engine::control::decide::reason::{Move, Reason};
 use crate::engine::control::failure::Verdict;
 use crate::engine::control::paths::Paths;
@@ -30,6 +33,10 @@ pub struct LinkChoice {
     /// The last link chosen, whether or not it still offers a route.
     active: Option<LinkId>,
     damping: Damping,
+    /// The link that the last move left, if that was a failover.
+    failed_over_from: Option<LinkId>,
+    /// Boxed, as most destinations never move.
+    own_load: Option<Box<OwnLoadWatch>>,
     /// The forecast of the traffic.
     rate: BitRate,
     /// The link in whose load that rate is counted.
@@ -59,6 +66,27 @@ impl LinkChoice {
 
     pub fn damping(&self) -> &Damping {
         &self.damping
+    }
+
+    /// Until when the traffic stays because it causes its own delay. `median` is the active path's RTT.
+    pub fn stays_for_own_load(&self, now: Time, median: Millis) -> Option<Time> {
+        self.own_load.as_ref()?.stays_until(now, median)
+    }
+
+    pub fn feared_rtt(&self, now: Time) -> Option<Duration> {
+        self.own_load.as_ref()?.feared_rtt(now)
+    }
+
+    /// Tells whether this reply shows that the delay has followed the last move.
+    pub fn watch_own_load(&mut self, now: Time, link: LinkId, sent: Time, rtt: Millis, policy: &Policy) -> bool {
+        self.own_load.as_mut().is_some_and(|watch| watch.on_reply(now, link, sent, rtt, policy))
+    }
+
+    /// A failover for what proved a blip is no decision to hold on to.
+    pub fn on_blip(&mut self, link: LinkId) {
+        if self.failed_over_from == Some(link) {
+            self.damping.release_hold();
+        }
     }
 
     pub fn rate(&self) -> BitRate {
@@ -166,6 +194,11 @@ impl LinkChoice {
 
     fn proposal(&self, active: LinkId, paths: &mut Paths, cx: &Context<'_>) -> Option<(LinkId, Reason)> {
         let quality = paths.quality(active)?.judged();
+        if self.stays_for_own_load(cx.now, quality.rtt).is_some() {
+            // What a full queue drops says nothing of the path either.
+            paths.end_loss_tests();
+            return None;
+        }
         if cx.policy.switch == Switch::Cumulative {
             paths.update_sums(&quality, |link| cx.links.favour(link, active), cx.policy);
         }
@@ -174,7 +207,13 @@ impl LinkChoice {
 
     pub fn move_to(&mut self, to: LinkId, reason: Reason, paths: &mut Paths, cx: &mut Context<'_>) -> Move {
         let from = self.wanted();
+        if let Some(from) = from {
+            let next = paths[to].memory.loss;
+            paths[from].memory.loss.on_left_for(&next, cx.policy);
+        }
         self.set_active(Some(to), paths);
+        self.failed_over_from = from.filter(|_| matches!(reason, Reason::PathDown { .. }));
+        self.own_load = from.and_then(|from| own_load_watch(from, to, paths, cx));
         // These are no judgement of ours that would need time to prove itself.
         if !matches!(reason, Reason::Tie | Reason::Pinned | Reason::Drained) {
             self.damping.record_move(from, cx.now, cx.policy, cx.random);
@@ -197,7 +236,10 @@ impl LinkChoice {
 
     fn set_active(&mut self, link: Option<LinkId>, paths: &mut Paths) {
         self.active = link;
+        self.failed_over_from = None;
+        self.own_load = None;
         paths.reset_sums();
+        paths.end_loss_tests();
     }
 
     /// The move that has just been made, to the link that is now active.
@@ -212,4 +254,15 @@ impl LinkChoice {
             to_quality: self.active.and_then(|link| paths.quality(link)),
         }
     }
+}
+
+/// `None` if the policy wants none, or a path has no median to start from.
+fn own_load_watch(from: LinkId, to: LinkId, paths: &Paths, cx: &Context<'_>) -> Option<Box<OwnLoadWatch>> {
+    if cx.policy.own_load_time.is_zero() {
+        return None;
+    }
+    let median = |link| paths.quality(link)?.rtt.finite().map(Millis);
+    // The median lags behind a queue that is growing.
+    let loaded = Millis(median(from)?.0.max(paths[from].evidence.window.latest_reply()?.0));
+    Some(Box::new(OwnLoadWatch::new(cx.now, (from, loaded), (to, median(to)?))))
 }

@@ -6,6 +6,7 @@
 //! | [`TargetSelection`] | Which host is probed, and by which method |
 //! | [`Paths`] | What has been measured by each link |
 //! | [`FailureDetector`] | Whether the active path is dead |
+//! | [`ExtraProbes`] | When probes beyond the schedule are sent, to settle a doubt |
 //! | [`LinkChoice`] | Which link the traffic should use; [`LinkOptions`] compares the links for it |
 
 mod choice;
@@ -27,14 +28,16 @@ use target_selection::TargetSelection;
 use tracing::debug;
 
 use super::budget::ProbeDemand;
+use super::decide::loss_test::Fate;
 use super::decide::reason::{Move, Reason};
-use super::failure::{ActivePath, FailureDetector, Observation, Verdict};
+use super::failure::{ActivePath, ExtraProbes, FailureDetector, Observation, Question, Verdict};
+use super::host_cap::HostCap;
 use super::measure::one_way::Clocks;
 use super::measure::sent_probes::{ProbeId, ProbeState, Purpose, SentProbe};
 use super::messages::Sample;
 use super::paths::{Delays, PathView, Paths};
 use super::shared::{Context, Links, Shared};
-use super::tracker::Outcome;
+use super::tracker::{Answer, Outcome};
 use crate::base::units::{BitRate, DestinationId, LinkId, LinkSet, Millis, Price, Time};
 use crate::config::{Policy, TargetMethod};
 
@@ -72,6 +75,7 @@ pub struct Destination {
     selection: TargetSelection,
     pub(super) paths: Paths,
     detector: FailureDetector,
+    extra_probes: ExtraProbes,
     pub(super) choice: LinkChoice,
 }
 
@@ -135,6 +139,7 @@ impl Destination {
             selection: TargetSelection::new(),
             paths: Paths::new(now),
             detector: FailureDetector::default(),
+            extra_probes: ExtraProbes::default(),
             choice: LinkChoice::default(),
         }
     }
@@ -162,6 +167,9 @@ impl Destination {
         let pace = |policy: &Policy| (policy.probes_per_slot, policy.slot, policy.sampling);
         let pace_changed = pace(&self.policy) != pace(&spec.policy);
         self.policy = spec.policy;
+        if !self.policy.fast_failover {
+            self.paths.forget_loss_records();
+        }
         self.is_class = spec.is_class;
         self.paths.set_links(spec.links);
 
@@ -228,18 +236,57 @@ impl Destination {
         self.detector.send_burst_round(&self.paths, &self.selection.targets, &mut cx);
     }
 
-    pub(super) fn on_follow_up_timer(&mut self, now: Time, shared: &mut Shared) {
-        let live_active = self.choice.active().filter(|link| !self.options(&shared.links).is_down(*link));
+    pub(super) fn on_extra_probe_timer(&mut self, now: Time, shared: &mut Shared) {
+        let question = self.open_question(now, &shared.links);
         let stretch = self.stretch(shared);
-        self.detector.send_follow_ups(live_active, stretch, &mut shared.context(now, self.id, &self.policy));
+        self.extra_probes.on_timer(question, stretch, &mut shared.context(now, self.id, &self.policy));
     }
 
-    /// `None` if the probe has lost its point while it was queued.
-    pub(super) fn prepare_probe(&mut self, link: LinkId, purpose: Purpose, now: Time) -> Option<PreparedProbe> {
+    /// What extra probes should find out, if anything.
+    fn open_question(&self, now: Time, links: &Links) -> Option<Question> {
+        if !self.policy.fast_failover || self.selection.targets.reference.is_none() {
+            return None;
+        }
+        if let Some(link) = self.detector.possible_blip(&self.paths, now).filter(|link| links.carrier.contains(*link)) {
+            return Some(Question::IsBlip(link));
+        }
+        let active = self.choice.wanted()?;
+        let options = self.options(links);
+        let alternative = if self.detector.awaits_confirmation() {
+            options.best_alternative(active, now)?
+        } else {
+            options.alternative_to_test(active, now, |doubt| self.extra_probes.can_afford(doubt, now))?
+        };
+        Some(Question::IsLossier { active, alternative })
+    }
+
+    fn maybe_start_extra_probes(&mut self, now: Time, shared: &mut Shared) {
+        if self.extra_probes.is_running() {
+            return;
+        }
+        let Some(question) = self.open_question(now, &shared.links) else { return };
+        let (link, what) = match question {
+            Question::IsBlip(link) => (link, "the silence is a blip"),
+            Question::IsLossier { active, .. } => (active, "the path loses more than its best alternative"),
+        };
+        debug!(destination = self.id.0, link = link.0, "sending extra probes to learn whether {what}");
+        let stretch = self.stretch(shared);
+        self.extra_probes.start(stretch, &mut shared.context(now, self.id, &self.policy));
+    }
+
+    /// `None` if the probe has lost its point while it was queued, or its host has had enough.
+    pub(super) fn prepare_probe(
+        &mut self,
+        link: LinkId,
+        purpose: Purpose,
+        now: Time,
+        host_cap: &mut HostCap,
+    ) -> Option<PreparedProbe> {
         if purpose == Purpose::Scheduled {
             self.schedule.on_dequeued(link);
         }
         let target = if self.links().contains(link) { self.selection.target_for(purpose) } else { None };
+        let target = target.filter(|target| host_cap.take(now, self.selection.targets.address(*target), purpose));
         let Some(target) = target else {
             self.detector.on_probe_closed(purpose);
             return None;
@@ -260,6 +307,7 @@ impl Destination {
         Some(PreparedProbe { probe, timeout, serial: self.schedule.next_serial() })
     }
 
+    /// Returns the length of the blip that this outcome has ended, if any.
     pub(super) fn on_outcome(
         &mut self,
         id: ProbeId,
@@ -267,17 +315,24 @@ impl Destination {
         outcome: Outcome,
         now: Time,
         shared: &mut Shared,
-    ) {
+    ) -> Option<Duration> {
         if probe.state == ProbeState::Waiting {
             self.detector.on_probe_closed(probe.purpose);
         }
         if !self.is_current(probe) || !self.selection.targets.knows(probe.target, Some(probe.address)) {
-            return;
+            return None;
         }
         if let Outcome::Answered(answer) = outcome {
             self.selection.adopt_if_first(probe, answer.rtt, &mut self.paths, now);
         }
+        let mut blip = None;
         if self.selection.is_reference(probe.target) {
+            if let Outcome::Answered(answer) = outcome {
+                blip = self.end_silence(probe, answer, now);
+                if self.choice.watch_own_load(now, probe.link, probe.sent, answer.rtt.into(), &self.policy) {
+                    shared.own_loads.insert(self.id);
+                }
+            }
             let sample = self.record_outcome(id, probe, outcome, now);
             if let Some(samples) = &mut shared.samples {
                 samples.extend(sample);
@@ -285,10 +340,33 @@ impl Destination {
         } else {
             self.selection.record_check(probe, outcome, &mut self.paths, &shared.context(now, self.id, &self.policy));
         }
-        let mut cx = shared.context(now, self.id, &self.policy);
-        self.selection.maybe_fall_back(probe.link, &mut self.paths, &cx);
+        self.selection.maybe_fall_back(probe.link, &mut self.paths, &shared.context(now, self.id, &self.policy));
+        self.show_to_detector(probe, outcome, now, shared);
+        blip
+    }
 
-        let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &cx) else { return };
+    /// Takes a reply before its path does. Returns the length of the link's blip, if it ends one.
+    fn end_silence(&mut self, probe: &SentProbe, answer: Answer, now: Time) -> Option<Duration> {
+        let since = self.paths.liveness(probe.link).silent_since()?;
+        if answer.late {
+            // The path was slow, not silent. That calls for patience too, but says nothing of the link.
+            self.detector.on_silence_ended(probe.link, answer.rtt, now);
+            return None;
+        }
+        let length = probe.sent - since;
+        if !self.detector.on_silence_ended(probe.link, length, now) {
+            return None;
+        }
+        debug!(destination = self.id.0, link = probe.link.0, "the failure was a blip of {length:?}");
+        self.choice.on_blip(probe.link);
+        Some(length)
+    }
+
+    fn show_to_detector(&mut self, probe: &SentProbe, outcome: Outcome, now: Time, shared: &mut Shared) {
+        let mut cx = shared.context(now, self.id, &self.policy);
+        let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &self.extra_probes, &cx) else {
+            return;
+        };
         let observation = match outcome {
             Outcome::Void => return,
             Outcome::Lost if probe.link == active.link && self.selection.is_reference(probe.target) => {
@@ -303,7 +381,6 @@ impl Destination {
     /// Takes the outcome of a probe to the reference. Returns the sample, if it is one.
     fn record_outcome(&mut self, id: ProbeId, probe: &SentProbe, outcome: Outcome, now: Time) -> Option<Sample> {
         let link = probe.link;
-        let is_sample = matches!(probe.purpose, Purpose::Scheduled | Purpose::FollowUp);
         let delays = match outcome {
             Outcome::Void => return None,
             Outcome::Lost => Delays { rtt: Millis::LOST, forward: None },
@@ -312,11 +389,13 @@ impl Destination {
                 Delays { rtt: answer.rtt.into(), forward: self.paths.read_forward_delay(probe.sent, answer) }
             }
         };
-        self.record_liveness(link, probe.sent, delays.rtt, is_sample, now);
-        if !is_sample {
+        let amends = matches!(outcome, Outcome::Answered(answer) if answer.late);
+        let fate = if amends { Fate::Found } else { self.fate(link, probe.sent, delays.rtt) };
+        self.record_liveness(link, probe.sent, delays.rtt, probe.purpose, now);
+        self.add_to_loss_tests(link, probe.purpose, fate);
+        if probe.purpose != Purpose::Scheduled {
             return None;
         }
-        let amends = matches!(outcome, Outcome::Answered(answer) if answer.late);
         if amends {
             self.paths.amend_sample(link, id, delays, &self.policy);
         } else {
@@ -325,10 +404,35 @@ impl Destination {
         Some(Sample { at: now, destination: self.id, link, probe: id, rtt: delays.rtt, amends })
     }
 
-    fn record_liveness(&mut self, link: LinkId, sent: Time, rtt: Millis, is_sample: bool, now: Time) {
+    /// Must be asked before the path's liveness hears of the probe.
+    fn fate(&self, link: LinkId, sent: Time, rtt: Millis) -> Fate {
+        if rtt == Millis::LOST {
+            Fate::Lost { starts_spell: self.paths.liveness(link).would_start_spell(sent) }
+        } else {
+            Fate::Answered
+        }
+    }
+
+    fn add_to_loss_tests(&mut self, link: LinkId, purpose: Purpose, fate: Fate) {
+        if !self.policy.fast_failover {
+            return;
+        }
+        let is_active = self.choice.active() == Some(link);
+        match purpose {
+            Purpose::Scheduled => self.paths.add_to_loss_tests(link, fate, is_active),
+            // Other alternatives were not probed as fast, and so did not meet the same rate limiter.
+            Purpose::LossTest { alternative } if is_active => self.paths[alternative].memory.loss.add_to_active(fate),
+            Purpose::LossTest { alternative } if alternative == link => {
+                self.paths[link].memory.loss.add_to_alternative(fate)
+            }
+            _ => {}
+        }
+    }
+
+    fn record_liveness(&mut self, link: LinkId, sent: Time, rtt: Millis, purpose: Purpose, now: Time) {
         let was_dead = self.paths.liveness(link).is_dead(&self.policy);
         if rtt == Millis::LOST {
-            self.paths.record_loss(link, now, sent, is_sample);
+            self.paths.record_loss(link, now, sent, purpose != Purpose::Burst);
             // A dead path would otherwise fill the log for as long as it stays dead.
             if !was_dead {
                 let losses = self.paths.liveness(link).losses_in_a_row();
@@ -347,6 +451,7 @@ impl Destination {
     pub(super) fn retract_loss(&mut self, id: ProbeId, probe: &SentProbe, now: Time) {
         if self.is_current(probe) && self.selection.is_reference(probe.target) {
             self.paths.retract_loss(probe.link, id, now, probe.sent, &self.policy);
+            self.add_to_loss_tests(probe.link, probe.purpose, Fate::Found);
         }
     }
 
@@ -355,7 +460,9 @@ impl Destination {
         let mut links = self.links();
         links.set(link, true);
         self.paths.set_links(links);
-        self.record_liveness(link, now, rtt, true, now);
+        let fate = self.fate(link, now, rtt);
+        self.record_liveness(link, now, rtt, Purpose::Scheduled, now);
+        self.add_to_loss_tests(link, Purpose::Scheduled, fate);
         let is_active = self.choice.active() == Some(link);
         self.paths.add_sample(link, ProbeId::default(), Delays { rtt, forward: None }, is_active, &self.policy);
     }
@@ -363,7 +470,9 @@ impl Destination {
     /// Checks the active path with a burst, though it may have lost nothing.
     pub(super) fn check_active_path(&mut self, now: Time, shared: &mut Shared) {
         let mut cx = shared.context(now, self.id, &self.policy);
-        let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &cx) else { return };
+        let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &self.extra_probes, &cx) else {
+            return;
+        };
         debug!(destination = self.id.0, link = active.link.0, "checking the path, as others on its link have failed");
         let options = LinkOptions::new(&self.choice, &self.paths, &self.policy, cx.links);
         self.detector.maybe_start_burst(&active, || options.failover_candidates(active.link, now), &mut cx);
@@ -409,12 +518,14 @@ impl Destination {
     pub(super) fn decide(&mut self, now: Time, shared: &mut Shared) -> Option<Move> {
         let mut cx = shared.context(now, self.id, &self.policy);
         let mut verdict = Verdict::Alive;
-        if let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &cx) {
+        if let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &self.extra_probes, &cx) {
             let options = LinkOptions::new(&self.choice, &self.paths, &self.policy, cx.links);
             let has_fallback_target = self.selection.fallback_on(active.link, &self.paths, now).is_some();
             verdict = self.detector.verdict(&active, has_fallback_target, |links| options.best_of(links, now));
         }
-        self.choice.decide(verdict, &mut self.paths, &mut cx)
+        let moved = self.choice.decide(verdict, &mut self.paths, &mut cx);
+        self.maybe_start_extra_probes(now, shared);
+        moved
     }
 
     /// A move that the balancer asks for.
@@ -430,15 +541,21 @@ fn active_path<'a, 'shared: 'a>(
     choice: &LinkChoice,
     paths: &'a Paths,
     selection: &'a TargetSelection,
+    extra_probes: &ExtraProbes,
     cx: &Context<'shared>,
 ) -> Option<ActivePath<'a>> {
+    let link = choice.wanted()?;
     Some(ActivePath {
         destination: cx.destination,
-        link: choice.wanted()?,
+        link,
         paths,
         targets: &selection.targets,
         offered: choice.offered(),
         carrier: cx.links.carrier,
         policy: cx.policy,
+        now: cx.now,
+        link_blips: &cx.links.blips[link.index()],
+        feared_rtt: choice.feared_rtt(cx.now),
+        is_under_test: extra_probes.is_running(),
     })
 }

@@ -48,6 +48,10 @@ pub enum Eligibility {
     /// How far the cumulative sum is toward its threshold.
     Accumulating(Share),
     Delayed(Delay),
+    /// The delay followed the traffic to the active path, and would follow it here.
+    OwnLoad {
+        until: Time,
+    },
     Outranked,
 }
 
@@ -179,6 +183,11 @@ impl<'a> LinkOptions<'a> {
         self.best_of(self.paths.answering(self.alternatives(active)), now)
     }
 
+    /// One that is answering if there is any, and else one that is not down.
+    pub fn best_alternative(&self, active: LinkId, now: Time) -> Option<LinkId> {
+        self.best_answering_alternative(active, now).or_else(|| self.best_of(self.alternatives(active), now))
+    }
+
     /// Where traffic goes when BGP's attributes leave a tie.
     pub fn best_eligible(&self, now: Time) -> Option<LinkId> {
         let eligible = self.eligible_candidates(now)?;
@@ -189,9 +198,20 @@ impl<'a> LinkOptions<'a> {
     /// time of the verdict, all.
     pub fn failover_candidates(&self, active: LinkId, now: Time) -> LinkSet {
         let all = self.alternatives(active);
-        let best = self.best_answering_alternative(active, now).or_else(|| self.best_of(all, now));
+        let best = self.best_alternative(active, now);
         let has_capacity = best.is_some_and(|best| self.links.headroom.ceiling(best).is_some());
         if has_capacity && self.choice.rate() > BitRate(0.0) { all } else { best.into_iter().collect() }
+    }
+
+    /// The best path that traffic may move to, of those whose loss test has a doubt that `is_worth` probes.
+    pub fn alternative_to_test(&self, active: LinkId, now: Time, is_worth: impl Fn(f64) -> bool) -> Option<LinkId> {
+        let is_in_doubt = |link: &LinkId| self.paths[*link].memory.loss.doubt(self.policy).is_some_and(&is_worth);
+        let is_open = |link: &LinkId| *link != active && self.obstacle(*link, now).is_none();
+        let links: LinkSet = self.choice.offered().iter().filter(is_in_doubt).filter(is_open).collect();
+        if links == LinkSet::default() || self.is_down(active) {
+            return None;
+        }
+        self.best_of(links, now)
     }
 
     /// Like any move, one that the operator asks for takes a path that is measured, answering and
@@ -246,7 +266,9 @@ impl<'a> LinkOptions<'a> {
             let lead = self.paths.quality(link).map(|other| quality.rtt.0 - other.judged().rtt.0);
             lead.is_some_and(|lead| lead + self.links.favour(link, active).0 >= Millis::from(policy.min_gain).0)
         };
-        by_cost && quality.loss.lost < 2 && self.is_feasible(active) && !self.paths.links().iter().any(is_much_faster)
+        let has_loss_proof = |link: LinkId| self.paths[link].memory.loss.proof(policy).is_some();
+        let is_lossy = quality.loss.lost >= 2 || self.paths.links().iter().any(has_loss_proof);
+        by_cost && !is_lossy && self.is_feasible(active) && !self.paths.links().iter().any(is_much_faster)
     }
 
     /// The cost of the path by `link`, and of every other offered one. Without figures it is infinite.
@@ -275,6 +297,9 @@ impl<'a> LinkOptions<'a> {
         }
         let pair = self.candidates(self.choice.wanted().into_iter().chain([link]));
         let [active, _] = pair[..] else { return Eligibility::Incomparable };
+        if let Some(until) = self.choice.stays_for_own_load(now, active.quality.rtt) {
+            return Eligibility::OwnLoad { until };
+        }
         let comparison = Comparison::new(&pair, policy);
         if comparison.proposal(0).is_some() {
             return self.choice.damping().delay(now, policy).map_or(Eligibility::Outranked, Eligibility::Delayed);

@@ -52,7 +52,7 @@ impl TargetSelection {
         let target = match purpose {
             Purpose::TargetCheck(target) | Purpose::BurstTargetCheck(target) => target,
             Purpose::Scheduled => self.targets.reference.or_else(|| self.targets.next_to_check(false))?,
-            Purpose::FollowUp | Purpose::Burst => self.targets.reference?,
+            Purpose::LossTest { .. } | Purpose::BlipCheck | Purpose::Burst => self.targets.reference?,
         };
         self.targets.knows(target, None).then_some(target)
     }

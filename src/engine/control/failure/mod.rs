@@ -25,27 +25,31 @@
 //! ```
 //!
 //! Once the active path has lost enough probes in a row, [`FailureDetector::verdict`] calls for a
-//! failover, unless a [`Doubt`] remains. That can be before the burst is over.
+//! failover, unless a [`Doubt`] remains.
 //!
 //! | Module | Holds |
 //! |---|---|
 //! | `liveness` | Each path's replies and losses, and when one path's replies confirm another's failure |
-//! | `rate_limit` | The two special cases for a target that limits its rate |
-//! | `follow_ups` | Extra samples after a loss, for a path that is lossy but alive |
+//! | `blips` | How long a silence must last where short ones are usual |
+//! | `extra_probes` | The pace and the cost of probes that tell whether a path is lossy, or a silence brief |
 //! | `probation` | The wait before traffic returns to a path that was dead |
 //! | `link_outage` | The check of a whole link, when several destinations fail on it together |
 
-mod follow_ups;
+mod blips;
+mod extra_probes;
 mod link_outage;
 mod liveness;
 mod probation;
-mod rate_limit;
 #[cfg(test)]
 mod tests;
 
-use follow_ups::FollowUps;
+use std::time::Duration;
+
+pub use blips::{Blips, LONGEST_BLIP};
+pub use extra_probes::{ExtraProbes, Question};
 pub use link_outage::LinkOutageWatch;
 pub use liveness::Liveness;
+use liveness::Totals;
 pub use probation::Probation;
 use tracing::debug;
 
@@ -54,7 +58,7 @@ use super::measure::targets::Targets;
 use super::paths::Paths;
 use super::scheduler::Timer;
 use super::shared::Context;
-use crate::base::units::{DestinationId, LinkId, LinkSet};
+use crate::base::units::{DestinationId, LinkId, LinkSet, Time};
 use crate::config::Policy;
 
 /// After this many bursts without a verdict, only a scheduled probe's loss starts another.
@@ -107,8 +111,11 @@ pub enum Doubt {
     TargetMayBeAtFault,
     /// No other path has carried probes while this one lost them (safety rule 7).
     Unconfirmed,
-    /// A better alternative with a longer RTT gets until the end of the burst to confirm.
+    /// The burst is not over. A better alternative with a longer RTT may yet confirm, and the one that
+    /// has done so may turn out to have lost its burst too.
     BetterPathMayConfirm,
+    /// Silences of this length have ended by themselves lately.
+    MayBeBlip,
 }
 
 /// What the probe that has just finished means for the active path.
@@ -130,6 +137,13 @@ pub struct ActivePath<'a> {
     pub offered: LinkSet,
     pub carrier: LinkSet,
     pub policy: &'a Policy,
+    pub now: Time,
+    /// Those of every destination on this link.
+    pub link_blips: &'a Blips,
+    /// The RTT that the traffic's own queue may be about to cause.
+    pub feared_rtt: Option<Duration>,
+    /// A loss test is sending extra probes.
+    pub is_under_test: bool,
 }
 
 impl ActivePath<'_> {
@@ -145,13 +159,29 @@ impl ActivePath<'_> {
         self.paths.answering(self.alternatives())
     }
 
-    fn confirming_alternatives(&self) -> LinkSet {
-        let confirms = |link: &LinkId| self.paths.liveness(*link).confirms_failure_of(self.liveness(), self.policy);
-        self.alternatives().iter().filter(confirms).collect()
+    /// Whether it has lost more in a row than is usual on the best of the other paths. Where losses
+    /// are no news, a burst would only feed a rate limiter.
+    fn is_silence_unusual(&self) -> bool {
+        let others = self.paths.links().intersection(self.carrier).iter().filter(|link| *link != self.link);
+        let spells = others.map(|link| self.paths.liveness(link).unusual_spells()).min().unwrap_or(0);
+        self.liveness().lost_singly_in_a_row().max(1) > spells
     }
+}
 
-    fn is_confirmed_down(&self) -> bool {
-        self.paths.is_down(self.link, self.carrier, self.policy) && self.confirming_alternatives() != LinkSet::default()
+/// The active path's latest silence.
+#[derive(Debug)]
+struct Silence {
+    link: LinkId,
+    since: Time,
+    /// Each path's when it was noticed.
+    totals: Vec<(LinkId, Totals)>,
+    /// It has been longer than the other paths' loss makes usual.
+    is_unusual: bool,
+}
+
+impl Silence {
+    fn totals_of(&self, link: LinkId) -> Totals {
+        self.totals.iter().find(|(other, _)| *other == link).map(|(_, totals)| *totals).unwrap_or_default()
     }
 }
 
@@ -169,7 +199,11 @@ pub struct FailureDetector {
     /// The probes of bursts that are queued or under way, and the target checks among them.
     pending_probes: u32,
     pending_target_checks: u32,
-    follow_ups: FollowUps,
+    silence: Option<Silence>,
+    /// The last link whose failure another path confirmed, until it answers again.
+    failed: Option<LinkId>,
+    /// This destination's own, on any link.
+    blips: Blips,
     /// So that a verdict is logged once, and not after every probe.
     last_verdict: Verdict,
 }
@@ -197,21 +231,7 @@ impl FailureDetector {
         if !active.policy.fast_failover {
             return;
         }
-        let losses = active.liveness().losses_in_a_row();
-        if rate_limit::forbids_extra_probes(active) {
-            if observation != Observation::Other && losses == 1 {
-                debug!(
-                    destination = active.destination.0,
-                    link = active.link.0,
-                    "sending no burst, as the target seems to limit its rate on every other path"
-                );
-            }
-            return;
-        }
-        if observation == Observation::Loss(Purpose::Scheduled) && losses <= 1 && !self.follow_ups.is_running() {
-            self.follow_ups.start(active.link, failover_candidates(), cx);
-        }
-        if losses == 0 {
+        if !active.liveness().is_silent() {
             self.chained_bursts = 0;
         }
         if matches!(self.state, State::Suspect | State::Down) && self.calls_for_burst(observation, active) {
@@ -225,11 +245,32 @@ impl FailureDetector {
         if self.chained_bursts >= MAX_CHAINED_BURSTS && observation != Observation::Loss(Purpose::Scheduled) {
             return false;
         }
-        let is_first_loss = observation != Observation::Other && active.liveness().losses_in_a_row() == 1;
-        if is_first_loss {
-            return true;
+        if !active.is_silence_unusual() {
+            return false;
         }
-        active.answering_alternatives() != LinkSet::default() && !active.is_confirmed_down()
+        if active.liveness().losses_in_a_row() == 1 {
+            // A loss test meets many losses, and its next probe is about to leave anyway.
+            if active.is_under_test {
+                return observation == Observation::Loss(Purpose::Scheduled);
+            }
+            if observation != Observation::Other {
+                return true;
+            }
+        }
+        active.answering_alternatives() != LinkSet::default() && !self.is_confirmed_down(active)
+    }
+
+    fn confirming_alternatives(&self, active: &ActivePath<'_>) -> LinkSet {
+        let confirms = |link: &LinkId| {
+            let before = self.silence.as_ref().map(|silence| silence.totals_of(*link)).unwrap_or_default();
+            active.paths.liveness(*link).confirms_failure_of(active.liveness(), before, active.policy)
+        };
+        active.alternatives().iter().filter(confirms).collect()
+    }
+
+    fn is_confirmed_down(&self, active: &ActivePath<'_>) -> bool {
+        let is_down = active.paths.is_down(active.link, active.carrier, active.policy);
+        is_down && self.confirming_alternatives(active) != LinkSet::default()
     }
 
     /// Checks the active path against its alternatives, unless that is under way or cannot be done.
@@ -285,9 +326,39 @@ impl FailureDetector {
         cx.scheduler.queue_probe(cx.destination, link, purpose);
     }
 
-    /// `live_active` is the active link, unless its path is down.
-    pub fn send_follow_ups(&mut self, live_active: Option<LinkId>, stretch: f64, cx: &mut Context<'_>) {
-        self.follow_ups.on_timer(live_active, stretch, cx);
+    /// Whether the active path seems dead, and only too few replies by another keep traffic on it.
+    pub fn awaits_confirmation(&self) -> bool {
+        self.last_verdict == Verdict::Wait(Doubt::Unconfirmed)
+            && self.silence.as_ref().is_some_and(|silence| silence.is_unusual)
+    }
+
+    /// The link that has failed so lately that this may yet prove a blip.
+    pub fn possible_blip(&self, paths: &Paths, now: Time) -> Option<LinkId> {
+        let link = self.failed.filter(|link| paths.links().contains(*link))?;
+        let since = paths.liveness(link).silent_since()?;
+        // The verdict needs a loss that was sent after the longest wait, and probes are not sent all the time.
+        (now - since < LONGEST_BLIP + LONGEST_BLIP / 4).then_some(link)
+    }
+
+    /// A silent path has answered, after this long. Tells whether that was a failure which proved a blip.
+    /// A silence that no other path confirmed teaches nothing, as it may have been the target's.
+    pub fn on_silence_ended(&mut self, link: LinkId, length: Duration, now: Time) -> bool {
+        let had_failed = self.failed.take_if(|failed| *failed == link).is_some();
+        let is_blip = had_failed && length <= LONGEST_BLIP;
+        if is_blip {
+            self.blips.record(now, length, 1);
+        }
+        is_blip
+    }
+
+    /// How long the active path must be silent before traffic leaves it.
+    fn patience(&self, active: &ActivePath<'_>) -> Duration {
+        if !active.policy.fast_failover {
+            return Duration::ZERO;
+        }
+        let learned = self.blips.patience(active.now).max(active.link_blips.patience(active.now));
+        let for_queue = active.feared_rtt.unwrap_or_default() * blips::MARGIN;
+        learned.max(for_queue).min(LONGEST_BLIP)
     }
 
     /// `has_fallback_target`: another target answers on the active path, and may replace the reference.
@@ -299,6 +370,9 @@ impl FailureDetector {
     ) -> Verdict {
         self.update_state(active);
         let verdict = self.weigh_evidence(active, has_fallback_target, best_of);
+        if matches!(verdict, Verdict::FailOver { .. } | Verdict::Wait(Doubt::MayBeBlip)) {
+            self.failed = Some(active.link);
+        }
         if verdict != self.last_verdict {
             self.last_verdict = verdict;
             log_verdict(verdict, active);
@@ -318,16 +392,29 @@ impl FailureDetector {
         if self.pending_target_checks > 0 || has_fallback_target {
             return Verdict::Wait(Doubt::TargetMayBeAtFault);
         }
-        let Some(to) = best_of(active.confirming_alternatives()) else { return Verdict::Wait(Doubt::Unconfirmed) };
-        let is_burst_under_way = matches!(self.state, State::Bursting(_) | State::AwaitingReplies);
-        if is_burst_under_way && best_of(active.answering_alternatives()) != Some(to) {
+        let Some(to) = best_of(self.confirming_alternatives(active)) else { return Verdict::Wait(Doubt::Unconfirmed) };
+        if matches!(self.state, State::Bursting(_) | State::AwaitingReplies) {
             return Verdict::Wait(Doubt::BetterPathMayConfirm);
+        }
+        if active.liveness().silence() < self.patience(active) {
+            return Verdict::Wait(Doubt::MayBeBlip);
         }
         Verdict::FailOver { to, lost: active.liveness().losses_in_a_row() }
     }
 
+    fn note_silence(&mut self, active: &ActivePath<'_>) {
+        let Some(since) = active.liveness().silent_since() else { return };
+        self.silence.take_if(|known| known.link != active.link || known.since != since);
+        let silence = self.silence.get_or_insert_with(|| {
+            let totals = active.paths.links().iter().map(|link| (link, active.paths.liveness(link).totals())).collect();
+            Silence { link: active.link, since, totals, is_unusual: false }
+        });
+        silence.is_unusual |= active.is_silence_unusual();
+    }
+
     /// Outside a burst, the state follows from the active path's record.
     fn update_state(&mut self, active: &ActivePath<'_>) {
+        self.note_silence(active);
         match self.state {
             State::Bursting(_) => return,
             State::AwaitingReplies if self.pending_probes > 0 => return,
@@ -378,6 +465,7 @@ fn log_verdict(verdict: Verdict, active: &ActivePath<'_>) {
                 Doubt::TargetMayBeAtFault => "the fault may be the target's, so another target or method is tried",
                 Doubt::Unconfirmed => "no other path has answered enough probes during the silence",
                 Doubt::BetterPathMayConfirm => "the best alternative has yet to answer its burst",
+                Doubt::MayBeBlip => "silences of this length have ended by themselves lately",
             };
             debug!(destination, link, "the path seems dead, but traffic stays for now: {why}");
         }

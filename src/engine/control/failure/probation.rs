@@ -1,5 +1,6 @@
 //! How long a path that has come back must stay up before traffic moves to it by choice.
 
+use super::blips::LONGEST_BLIP;
 use crate::base::units::Time;
 use crate::config::Policy;
 
@@ -12,6 +13,8 @@ const MAX_DOUBLINGS: u32 = 4;
 pub struct Probation {
     /// Until then only a failover brings traffic here.
     until: Time,
+    /// The same after a blip, which must not count toward flapping.
+    blip_over_at: Time,
     /// Outages that each followed soon after the one before.
     outages: u32,
     /// The path's route went while other links kept theirs.
@@ -20,11 +23,11 @@ pub struct Probation {
 
 impl Probation {
     pub fn until(&self) -> Time {
-        self.until
+        self.until.max(self.blip_over_at)
     }
 
     pub fn is_over(&self, now: Time) -> bool {
-        now >= self.until
+        now >= self.until()
     }
 
     /// Lasts the recovery time, doubled for each outage that follows soon after another.
@@ -33,6 +36,11 @@ impl Probation {
         let doublings = if is_flapping { self.outages.min(MAX_DOUBLINGS) } else { 0 };
         self.outages = doublings + 1;
         self.until = now + policy.recovery_time * (1 << doublings);
+    }
+
+    /// Lasts only long enough to see that the blip is over, and is no relapse.
+    pub fn start_after_blip(&mut self, now: Time, policy: &Policy) {
+        self.blip_over_at = now + policy.recovery_time.min(LONGEST_BLIP);
     }
 
     pub fn on_route_withdrawn(&mut self) {

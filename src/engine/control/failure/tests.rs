@@ -59,6 +59,10 @@ impl Site {
             offered: self.paths.links(),
             carrier: self.paths.links(),
             policy: &self.policy,
+            now: self.now,
+            link_blips: &Blips::default(),
+            feared_rtt: None,
+            is_under_test: false,
         };
         f(&mut self.detector, &active, &mut self.shared.context(self.now, ID, &self.policy))
     }
@@ -206,14 +210,14 @@ fn beside_a_rate_limited_path_there_is_no_burst_and_failure_takes_a_longer_silen
         site.lose(BEST);
         site.answer(BEST);
     }
-    // With half of all probes lost, 17 in a row are the first to be rarer than once in 100,000.
+    // A path that loses half of its probes must answer 17 during the silence.
     for _ in 0..17 {
         assert!(!matches!(site.verdict(), Verdict::FailOver { .. }));
         site.lose(ACTIVE);
         site.lose(BEST);
         site.answer(BEST);
     }
-    assert!(!site.shared.scheduler.has_queued_probes() && !site.detector.follow_ups.is_running());
+    assert!(!site.shared.scheduler.has_queued_probes());
     assert_eq!(site.verdict(), Verdict::FailOver { to: BEST, lost: 17 });
 }
 
@@ -237,4 +241,20 @@ fn a_link_is_checked_when_one_destination_in_a_hundred_fails_within_two_seconds(
     let checks = [0, 1_500, 3_000, 3_100, 3_200, 3_300, 3_400]
         .map(|millis| watch.record_failover(Time::ZERO + Duration::from_millis(millis), 300));
     assert_eq!(checks, [false, false, false, true, false, false, false]);
+}
+
+#[test]
+fn blips_are_remembered_for_half_an_hour_and_one_says_nothing_of_a_large_site() {
+    let after = |minutes: u64| Time::ZERO + Duration::from_secs(60 * minutes);
+    let length = Duration::from_millis(200);
+    let mut small_site = Blips::default();
+    small_site.record(Time::ZERO, length, 10);
+    assert_eq!([29, 31].map(|minutes| small_site.patience(after(minutes)).as_millis()), [500, 0]);
+
+    let mut large_site = Blips::default();
+    for _ in 0..11 {
+        large_site.record(Time::ZERO, length, 1_000);
+    }
+    large_site.record(Time::ZERO, LONGEST_BLIP, 1_000);
+    assert_eq!(large_site.patience(Time::ZERO).as_millis(), 500);
 }

@@ -28,8 +28,10 @@ impl ProbeId {
 pub enum Purpose {
     /// On the path's schedule.
     Scheduled,
-    /// An extra sample after a loss, to learn sooner whether the path is lossy.
-    FollowUp,
+    /// Counts only in the loss test of the active path against this alternative.
+    LossTest { alternative: LinkId },
+    /// Tells when a path that has just failed answers again.
+    BlipCheck,
     /// Tells whether the path is dead. It is no sample: it was sent because of a loss.
     Burst,
     /// Tries another target or method.

@@ -71,6 +71,11 @@ impl Window {
         LossCount { lost: self.lost.count_ones(), probes: self.probes }
     }
 
+    pub fn latest_reply(&self) -> Option<Millis> {
+        let latest = self.samples.iter().rfind(|sample| sample.rtt.is_finite())?;
+        Some(Millis(latest.rtt.into()))
+    }
+
     pub fn push(&mut self, probe: ProbeId, rtt: Millis, forward: Option<Millis>, policy: &Policy) {
         while self.samples.len() >= policy.window {
             self.samples.pop_front();

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn median(mut times: Vec<Duration>) -> Duration {
+pub(super) fn median(mut times: Vec<Duration>) -> Duration {
     times.sort();
     times[times.len() / 2]
 }
@@ -117,6 +117,8 @@ fn a_path_proves_itself_before_traffic_returns_and_longer_after_each_relapse() {
     rig.run(secs(30), steady([30, 80]));
     for probation in [30, 60, 120] {
         rig.until_move(steady([DEAD, 80]));
+        // Longer than any blip.
+        rig.run(secs(5), steady([DEAD, 80]));
         let took = rig.until_move(steady([30, 80]));
         assert!((secs(probation)..secs(probation + 8)).contains(&took), "{took:?}");
     }

@@ -1,8 +1,11 @@
 //! The whole controller, in virtual time.
 
+mod blips;
 mod failover;
+mod loss;
 mod one_way;
 mod operator;
+mod own_load;
 mod prices;
 mod probing;
 mod rebalance;
