@@ -65,6 +65,15 @@ pub fn raise_thread_priority() {
     }
 }
 
+/// Gives the calling thread, and the processes that it starts, about nine times the usual share of
+/// a busy core, as far as it has the privilege.
+pub fn raise_thread_share() {
+    // SAFETY: it takes no pointer. On Linux, zero means the calling thread alone.
+    unsafe {
+        libc::setpriority(libc::PRIO_PROCESS, 0, -10);
+    }
+}
+
 /// Gives `work` a socket that surge-ping owns, and shows only as a raw descriptor.
 pub fn with_socket(
     socket: &surge_ping::AsyncSocket,

@@ -85,12 +85,12 @@ impl Conversation {
         datagrams.iter().any(|datagram| datagram.answered && datagram.sent >= since)
     }
 
-    /// For how long in all, after `since`, what was sent went unanswered.
+    /// For how long in all, after `since`, what was sent went unanswered. Each datagram stands for
+    /// one gap, so a stall of the whole machine, in which nothing is sent, does not count.
     pub fn lost_time(&self, since: Instant) -> Duration {
         let datagrams = self.datagrams.lock().unwrap_or_else(PoisonError::into_inner);
         let settled = &datagrams[..datagrams.len().saturating_sub(IN_FLIGHT)];
-        let lost = settled.windows(2).filter(|pair| pair[0].sent >= since && !pair[0].answered);
-        lost.map(|pair| pair[1].sent - pair[0].sent).sum()
+        settled.iter().filter(|datagram| datagram.sent >= since && !datagram.answered).map(|_| GAP).sum()
     }
 }
 

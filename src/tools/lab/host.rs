@@ -21,6 +21,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::{locate, wait_until};
+use crate::net::sys;
 
 /// Namespaces belong to a thread, so work in one gets a thread of its own.
 fn on_own_thread<T: Send>(work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
@@ -110,21 +111,22 @@ impl Host {
         })
     }
 
+    /// For a thread that has entered this host.
     fn spawn(&self, command: &mut Command) -> anyhow::Result<Child> {
-        self.enter(|| {
-            setns(&*self.processes, CloneFlags::CLONE_NEWPID)?;
-            // A group of its own, so that Ctrl-C reaches only us and the lab comes down in order.
-            command
-                .process_group(0)
-                .spawn()
-                .with_context(|| format!("cannot start {}", command.get_program().display()))
-        })
+        setns(&*self.processes, CloneFlags::CLONE_NEWPID)?;
+        // A group of its own, so that Ctrl-C reaches only us and the lab comes down in order.
+        command.process_group(0).spawn().with_context(|| format!("cannot start {}", command.get_program().display()))
     }
 
-    /// Starts a process that writes to the file `log`.
+    /// Starts a process that writes to the file `log`. On a busy machine it runs ahead of the short
+    /// commands that build labs and watch them.
     pub fn start(&self, command: &mut Command, log: &Path) -> anyhow::Result<Process> {
         let file = File::create(log)?;
-        let child = self.spawn(command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file))?;
+        command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file);
+        let child = self.enter(|| {
+            sys::raise_thread_share();
+            self.spawn(command)
+        })?;
         Ok(Process { child, log: log.to_owned() })
     }
 
@@ -133,7 +135,8 @@ impl Host {
         let mut script = tempfile::tempfile()?;
         script.write_all(input.as_bytes())?;
         std::io::Seek::rewind(&mut script)?;
-        Ok(self.spawn(command.stdin(script).stdout(Stdio::piped()).stderr(Stdio::piped()))?.wait_with_output()?)
+        command.stdin(script).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Ok(self.enter(|| self.spawn(command))?.wait_with_output()?)
     }
 
     /// Runs a program that must succeed, and gives what it printed.

@@ -140,14 +140,21 @@ pub fn first_host(prefix: &str) -> String {
 /// Polls `condition`, and tells how long it took to hold.
 pub fn wait_until(what: &str, patience: Duration, mut condition: impl FnMut() -> bool) -> anyhow::Result<Duration> {
     let start = Instant::now();
-    while !condition() {
-        if start.elapsed() > patience {
+    loop {
+        let asked = Instant::now();
+        if condition() {
+            return Ok(start.elapsed());
+        }
+        let waited = start.elapsed();
+        if asked - start > patience {
             bail!("waited {patience:?} in vain until {what}");
         }
         // Finely at first, where the time taken is itself of interest.
-        std::thread::sleep((start.elapsed() / 100).clamp(Duration::from_millis(2), Duration::from_millis(100)));
+        let usual = (waited / 100).clamp(Duration::from_millis(2), Duration::from_millis(100));
+        // Asking often starts a process. The longer that takes, the more the machine needs a rest.
+        let rest = (asked.elapsed() * 4).min(waited / 10).min(Duration::from_secs(1));
+        std::thread::sleep(usual.max(rest));
     }
-    Ok(start.elapsed())
 }
 
 /// Finds a program on the PATH or where Debian puts daemons.

@@ -18,7 +18,7 @@ use super::network::{BEST_EFFORT, Cable, EVERYWHERE, Pair, Prefixes, converse, d
 use super::router_file::RouterFile;
 use crate::{Outcome, PATIENCE, PROGRAM, PROMPTLY, QUICK, customer, impair};
 
-/// What traffic may lose to a move that is undone.
+/// What traffic may lose to each move that is undone.
 const UNDO_GAP: Duration = Duration::from_secs(2);
 /// What any other traffic may lose: a datagram or two, while a router replaces its route.
 pub const ROUTE_CHANGE_GAP: Duration = Duration::from_millis(150);
@@ -373,17 +373,22 @@ impl Site {
     /// Checks what each conversation has lost since the daemon started.
     pub fn check_traffic(&self) -> Outcome {
         for conversation in &self.draft.conversations {
-            let allowed = if self.was_undone(conversation.server.ip())? { UNDO_GAP } else { ROUTE_CHANGE_GAP };
-            self.with_evidence(check_loss(conversation, self.started, allowed))?;
+            let lost = conversation.lost_time(self.started);
+            if lost <= ROUTE_CHANGE_GAP {
+                continue;
+            }
+            // The loss may be from a move that is about to be undone.
+            let prefix = prefix_of(conversation.server.ip())?;
+            let what = format!("undone moves explain why traffic to {} was lost for {lost:.1?}", conversation.server);
+            self.await_that(&what, UNDO_GAP, || lost <= UNDO_GAP * self.undone_moves(&prefix).len() as u32)?;
         }
         Ok(())
     }
+}
 
-    fn was_undone(&self, address: IpAddr) -> anyhow::Result<bool> {
-        let length = if address.is_ipv4() { 24 } else { 48 };
-        let prefix = IpNet::new(address, length).context("a prefix length")?.trunc();
-        Ok(!self.undone_moves(&prefix.to_string()).is_empty())
-    }
+fn prefix_of(address: IpAddr) -> anyhow::Result<String> {
+    let length = if address.is_ipv4() { 24 } else { 48 };
+    Ok(IpNet::new(address, length).context("a prefix length")?.trunc().to_string())
 }
 
 pub fn check_loss(conversation: &Conversation, since: Instant, allowed: Duration) -> Outcome {
