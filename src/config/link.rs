@@ -322,7 +322,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
 }
 
 /// The kernel's own rule for interface names.
-fn interface(value: Value<'_>) -> Parsed<String> {
+pub(super) fn interface(value: Value<'_>) -> Parsed<String> {
     let name = value.text()?;
     let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:".contains(c);
     if !(1..=15).contains(&name.len()) || name.contains(forbidden) {

@@ -7,6 +7,7 @@ mod key;
 mod link;
 mod load;
 pub mod monitoring;
+mod passive;
 mod policy;
 mod probe;
 pub mod provider;
@@ -30,6 +31,7 @@ pub use cooperation::{Coop, Peer, Site};
 pub use key::{Key, KeyFile};
 pub use link::{Link, MAX_NEXT_HOPS, MAX_PEERING_LANS, STAND_INS};
 pub use load::{Load, LoadSource, Objective};
+pub use passive::{MacAddress, Mirror, Passive};
 pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, TimeoutRule, Tracking};
 pub use probe::{Dscp, Kernel, Method, Probing, TargetMethod};
 pub use record::Record;
@@ -62,6 +64,7 @@ pub struct Config {
     pub record: Option<Record>,
     pub flows: Option<Flows>,
     pub discovery: Option<Discovery>,
+    pub passive: Option<Passive>,
     pub load: Load,
     pub monitoring: monitoring::Monitoring,
     pub links: Vec<Link>,
@@ -134,6 +137,7 @@ impl Config {
             "destination",
             "flows",
             "discovery",
+            "passive",
             "load",
             "class",
             "site",
@@ -146,6 +150,7 @@ impl Config {
             link::read_links(top.require("link", "a [[link]] table for each provider")?, kernel.steering.is_some())?;
         let policies = top.optional("policy", Policies::read)?.unwrap_or_default();
         let classes = top.optional("class", |v| class::read_classes(v, &policies, &probe))?.unwrap_or_default();
+        let passive = top.optional("passive", |v| Passive::read(v, &links))?;
         top.only_with(&["discovery"], top.get("flows").is_some(), "[flows] as well")?;
         let discovery = top.optional("discovery", |v| Discovery::read(v, &policies, &classes))?;
         let flows = top.optional("flows", |v| Flows::read(v, discovery.as_ref()))?;
@@ -171,6 +176,7 @@ impl Config {
             bgp,
             flows,
             discovery,
+            passive,
             load,
             probe,
             links,

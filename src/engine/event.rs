@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::balancing::{BalanceResult, LinkReading};
 use super::control::{ProbeId, Quote, Reply};
+use super::passive::observation::Observation;
 use super::peers::{Level, Stream};
 use super::routes::RouterEvent;
 use super::routes::site::SiteRouting;
@@ -41,6 +42,8 @@ pub enum Event {
     ContestProbe(ProbeEvent),
     /// Someone else wants to send a probe under the cap, and waits for [`PermitProbe`](super::Action::PermitProbe).
     ProbePermitWanted,
+    /// What the capture saw of the site's TCP connections. Those of one flow are in order.
+    Observed(Vec<Observation>),
 
     /// Discovery has found a destination, or new targets for one.
     Discovered(Destination),

@@ -23,6 +23,7 @@ mod destinations;
 mod event;
 pub mod exchange;
 mod membership;
+pub mod passive;
 pub mod peers;
 mod reconciler;
 mod roster;
@@ -123,6 +124,7 @@ impl Engine {
             }
             Event::ContestProbe(event) => tell(&mut state.exchanges.contests, now, event),
             Event::ProbePermitWanted => self.permit_wanted_at = Some(now),
+            Event::Observed(_) => {}
             Event::Discovered(destination) => roster::put(now, &destination, Origin::Discovered, state, reconciler),
             Event::NoLongerFollowed(prefix) => roster::remove(now, prefix, Origin::Discovered, state, reconciler),
             Event::Rate(id, rate) => state.controller.set_rate(id, rate),

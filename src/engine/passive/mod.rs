@@ -1,0 +1,3 @@
+//! Evidence from the site's own TCP traffic.
+
+pub mod observation;
