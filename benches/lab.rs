@@ -4,6 +4,7 @@
 //!
 //! Each figure stands beside the router's own time for a comparable change, taken in the same run.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,8 @@ use routepilot::lab::{Daemon, Impairment, Lab, Router, Software, first_host, wai
 
 const PATIENCE: Duration = Duration::from_secs(90);
 const RUNS: usize = 10;
+/// Fine enough for times of seconds.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 const BOTH: [&str; 2] = ["198.18.1.0/24", "2001:db8:1::/48"];
 
 struct Site {
@@ -158,12 +161,70 @@ fn provider_outage() -> Result<()> {
     Ok(())
 }
 
+impl Site {
+    /// The prefixes that the kernel forwards by b.
+    fn on_second_link(&self) -> Result<Vec<String>> {
+        let routes = self.lab.edge.ip("route show dev wan-b root 198.18.0.0/15")?;
+        Ok(routes.lines().filter_map(|route| route.split(' ').next()).map(str::to_owned).collect())
+    }
+}
+
+/// Steady loss on the active path, beside a clean one that is 5 ms slower. One that is never left
+/// counts with the length of the run.
+fn loss() -> Result<()> {
+    const LONGEST: Duration = Duration::from_secs(150);
+    let all = prefixes(2 * RUNS);
+    let all: Vec<&str> = all.iter().map(String::as_str).collect();
+    for loss in [0.2, 0.05, 0.02] {
+        let site = Site::new(Software::Bird, &all, [20, 25], "")?;
+        let peer = site.plain_withdrawal(all[0])?;
+        let _daemon = site.measured()?;
+        site.lab.provider("a").impair("0.0.0.0/0", Impairment { loss, ..Impairment::delay_ms(20) })?;
+        let start = Instant::now();
+        let mut left = BTreeMap::new();
+        while left.len() < all.len() && start.elapsed() < LONGEST {
+            std::thread::sleep(LOOK_EVERY);
+            for prefix in site.on_second_link()? {
+                left.entry(prefix).or_insert(start.elapsed());
+            }
+        }
+        let times = all.iter().map(|prefix| left.get(*prefix).copied().unwrap_or(LONGEST)).collect();
+        report(&format!("{} % loss, until a destination moves", 100.0 * loss), times, peer);
+    }
+    Ok(())
+}
+
+/// Both links drop everything for 200 ms every 15 s, and b is 40 ms slower.
+fn blips() -> Result<()> {
+    const ROUNDS: usize = 8;
+    const LOOKS_BETWEEN_BLIPS: usize = 29;
+    let all = prefixes(30);
+    let all: Vec<&str> = all.iter().map(String::as_str).collect();
+    let site = Site::new(Software::Bird, &all, [20, 60], "")?;
+    let _daemon = site.measured()?;
+    let mut away = 0;
+    for (link, delay) in [("a", 20), ("b", 60)].repeat(ROUNDS) {
+        site.lab.provider(link).impair("0.0.0.0/0", Impairment::BLACK_HOLE)?;
+        std::thread::sleep(Duration::from_millis(200));
+        site.lab.provider(link).impair("0.0.0.0/0", Impairment::delay_ms(delay))?;
+        for _ in 0..LOOKS_BETWEEN_BLIPS {
+            std::thread::sleep(LOOK_EVERY);
+            away += site.on_second_link()?.len();
+        }
+    }
+    let share = away as f64 / (2 * ROUNDS * LOOKS_BETWEEN_BLIPS * all.len()) as f64;
+    println!("blips: {:.1} % of the time on the slower link", 100.0 * share);
+    Ok(())
+}
+
 fn main() -> Result<()> {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let all = [
         ("steering", steering as fn() -> Result<()>),
         ("black-hole", black_hole),
         ("provider-outage", provider_outage),
+        ("loss", loss),
+        ("blips", blips),
     ];
     all.into_iter()
         .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name))

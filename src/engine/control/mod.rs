@@ -34,7 +34,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use balance::LinkHeadroom;
-pub use decide::bounds::violation;
+pub use decide::bounds::{Violation, violation};
 pub use decide::damping::Delay;
 pub use decide::price::Quote;
 pub use decide::reason::{Move, Reason};
@@ -247,6 +247,16 @@ impl Controller {
         self.work.queue_decision(id);
     }
 
+    /// Something other than its own probes suggests that the destination's path by `link` has a fault.
+    /// If that path carries the traffic, it gets a burst and some extra probes. Only those can move it.
+    pub fn suspect(&mut self, now: Time, id: DestinationId, link: LinkId) {
+        let destination = &mut self.destinations[id.index()];
+        if destination.wanted() == Some(link) {
+            destination.check_active_path(now, &mut self.shared);
+            destination.look_for_loss(now, &mut self.shared);
+        }
+    }
+
     fn deliver(&mut self, now: Time, event: Option<ProbeEvent>) {
         match event {
             Some(ProbeEvent::Finished { id, probe, outcome }) => {
@@ -364,6 +374,7 @@ impl Controller {
             debug!(destination = id.0, link = from.0, "decided that traffic leaves this path: {}", moved.reason.code());
         }
         if let Some(to) = moved.to {
+            self.shared.links.arrivals[to.index()].record(id, moved.at);
             debug!(destination = id.0, link = to.0, "decided that traffic takes this path: {}", moved.reason.code());
         }
         self.moves.push_back(moved);

@@ -6,13 +6,14 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::decide::cumulative::CumulativeSum;
-use super::decide::loss_test::{Fate, LossRecord};
+use super::decide::loss_test::LossRecord;
 use super::decide::switch::PolicyMemory;
 use super::failure::{LONGEST_BLIP, Liveness, Probation};
 use super::measure::far_clock::{FarClock, Reading};
 use super::measure::lpema::LpEma;
 use super::measure::one_way::{Clocks, FarEnd};
 use super::measure::sent_probes::ProbeId;
+use super::measure::spells::{Fate, Spells};
 use super::measure::targets::FallbackTarget;
 use super::measure::timeout::Timeout;
 use super::measure::window::{LossCount, Quality, Window};
@@ -21,8 +22,8 @@ use crate::base::input::values::keywords;
 use crate::base::units::{LinkId, LinkSet, Millis, Time};
 use crate::config::{Policy, Switch, Tracking};
 
-/// The usual scatter is averaged over this many windows, so that one calm window cannot hide it.
-const SCATTER_WINDOWS: usize = 4;
+/// What is usual is averaged over this many windows, so that one window cannot hide it.
+const USUAL_WINDOWS: usize = 4;
 
 keywords! {
     pub enum PathState {
@@ -46,6 +47,7 @@ pub struct PathView {
 pub struct Evidence {
     pub timeout: Timeout,
     pub liveness: Liveness,
+    pub spells: Spells,
     pub window: Window,
     /// With the RTT as the policy tracks it.
     pub quality: Option<Quality>,
@@ -55,6 +57,7 @@ pub struct Evidence {
     smoothed_rtt: LpEma,
     /// In milliseconds.
     usual_scatter: Option<f64>,
+    usual_rtt: Option<f64>,
 }
 
 impl Evidence {
@@ -66,10 +69,22 @@ impl Evidence {
         {
             quality.rtt = Millis(self.smoothed_rtt.update(median, policy.lpema_alpha));
         }
+        let follow = |usual: &mut Option<f64>, latest: f64| {
+            let usual = usual.get_or_insert(latest);
+            *usual += (latest - *usual) / (USUAL_WINDOWS * policy.window) as f64;
+            *usual
+        };
+        if let Some(rtt) = quality.rtt.finite() {
+            follow(&mut self.usual_rtt, rtt);
+        }
         // One window can look calm by luck, and that is just when a false gain would pass.
-        let usual = self.usual_scatter.get_or_insert(quality.scatter.0);
-        *usual += (quality.scatter.0 - *usual) / (SCATTER_WINDOWS * policy.window) as f64;
-        quality.scatter = Millis(quality.scatter.0.max(*usual));
+        quality.scatter = Millis(quality.scatter.0.max(follow(&mut self.usual_scatter, quality.scatter.0)));
+    }
+
+    /// Whether the RTT is above its usual by enough to move for.
+    pub fn has_slowed(&self, policy: &Policy) -> bool {
+        let rise = self.quality.zip(self.usual_rtt).map(|(quality, usual)| Millis(quality.rtt.0 - usual));
+        rise.is_some_and(|rise| rise > policy.min_gain.into())
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::balance::LinkHeadroom;
 use super::budget::ProbeBudget;
+use super::decide::own_load::Arrivals;
 use super::failure::Blips;
 use super::host_cap::HostCap;
 use super::scheduler::Scheduler;
@@ -25,6 +26,7 @@ pub struct Links {
     pub headroom: LinkHeadroom,
     /// Indexed by link.
     pub blips: [Blips; LinkId::LIMIT],
+    pub arrivals: [Arrivals; LinkId::LIMIT],
 }
 
 impl Links {
@@ -66,6 +68,7 @@ impl Shared {
             biases: [Millis(0.0); LinkId::LIMIT],
             headroom: LinkHeadroom::default(),
             blips: Default::default(),
+            arrivals: Default::default(),
         };
         Self {
             random,

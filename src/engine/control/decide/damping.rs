@@ -17,6 +17,8 @@ const HOLD_SPREAD: Range<f64> = 1.0..1.5;
 #[derive(Debug, Default)]
 pub struct Damping {
     held_until: Time,
+    /// When the last hold that was cut short would have ended.
+    cut_short_until: Time,
     /// When traffic last left each link.
     left: SmallVec<[(LinkId, Time); 2]>,
     /// One for each move, as of `penalised_at`.
@@ -94,6 +96,15 @@ impl Damping {
         self.contention_ends = None;
         self.left.retain(|(link, _)| Some(*link) != from);
         self.left.extend(from.map(|link| (link, now)));
+    }
+
+    /// For a path that is next to failed. The next hold is kept for as long as this one would have
+    /// lasted, or traffic that causes its own loss would be chased as fast as that can be proven.
+    pub fn cut_hold_short(&mut self, now: Time) {
+        if now >= self.cut_short_until && now < self.held_until {
+            self.cut_short_until = self.held_until;
+            self.release_hold();
+        }
     }
 
     /// BGP put the traffic where it is, so no decision of ours is there to hold.

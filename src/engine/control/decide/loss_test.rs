@@ -6,6 +6,7 @@
 
 use crate::base::units::Share;
 use crate::config::Policy;
+use crate::engine::control::measure::spells::Fate;
 use crate::engine::control::measure::window::LossCount;
 
 /// The log-likelihood ratio that is proof beside an alternative that never loses: seven spells to none.
@@ -19,23 +20,16 @@ const PROOF_PER_CAUTION: f64 = 1.5;
 const FEWEST_PROBES: u32 = 32;
 /// Paths count as equal unless the active one has this many times the spells of the other.
 const EQUAL_RATIO: f64 = 1.5;
+/// Proof of some loss may come before its size is known. This many spells give that to within a third.
+const SPELLS_TO_MEASURE: u32 = 12;
+/// A path that is proven to lose this much more than another is next to failed: TCP all but stops.
+const GRAVE_EXCESS: Share = Share(0.1);
 /// Loss has stopped after a run of replies that should have held this many spells (a chance of 1 in 400).
 const MISSING_SPELLS: u32 = 6;
 /// So that the first few spells do not promise a high rate, this many replies are assumed before them.
 const ASSUMED_REPLIES: u32 = 50;
 /// Counts fade over this many probes, in which a path that loses 1 % has enough spells for proof.
 const MEMORY: u32 = 1_024;
-
-/// What became of one probe.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
-    Answered,
-    Lost {
-        starts_spell: bool,
-    },
-    /// It was counted as lost, but had arrived.
-    Found,
-}
 
 /// One path's probes since some loss.
 #[derive(Clone, Copy, Debug, Default)]
@@ -108,6 +102,10 @@ pub struct LossProof {
 impl LossProof {
     pub fn excess(self) -> Share {
         Share(self.active.credible().0 - self.alternative.observed().0)
+    }
+
+    pub fn is_grave(self) -> bool {
+        self.excess() >= GRAVE_EXCESS
     }
 }
 
@@ -228,11 +226,12 @@ impl LossRecord {
     }
 
     /// By how many spells the active path is worse than this path's own loss makes usual. `None`
-    /// unless the test is open and undecided.
+    /// unless the test is open and has more to learn.
     pub fn doubt(&self, policy: &Policy) -> Option<f64> {
         let test = self.test.filter(LossTest::is_open)?;
         let by_chance = f64::from(self.recent_spells).sqrt();
-        self.proof(policy).is_none().then(|| test.lead() - by_chance)
+        let is_settled = self.proof(policy).is_some() && test.active.spells >= SPELLS_TO_MEASURE;
+        (!is_settled).then(|| test.lead() - by_chance)
     }
 
     /// Traffic leaves this path for the one with the record `next`.

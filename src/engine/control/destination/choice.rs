@@ -5,9 +5,10 @@ use std::time::Duration;
 use super::options::LinkOptions;
 use super::quotes::Quotes;
 use crate::base::units::{BitRate, LinkId, LinkSet, Millis, Time};
-use crate::config::{Policy, Switch};
+use crate::config::Switch;
 use crate::engine::control::balance::LinkHeadroom;
 use crate::engine::control::decide::damping::Damping;
+use crate::engine::control::decide::loss_test::LossProof;
 use crate::engine::control::decide::own_load::OwnLoadWatch;
 use crate::engine::control::decide::reason::{Move, Reason};
 use crate::engine::control::failure::Verdict;
@@ -68,18 +69,19 @@ impl LinkChoice {
         &self.damping
     }
 
-    /// Until when the traffic stays because it causes its own delay. `median` is the active path's RTT.
-    pub fn stays_for_own_load(&self, now: Time, median: Millis) -> Option<Time> {
-        self.own_load.as_ref()?.stays_until(now, median)
+    /// Until when the traffic keeps off `link`, as it would only take its own queue back there.
+    pub fn avoids_for_own_load(&self, link: LinkId, paths: &Paths, now: Time) -> Option<Time> {
+        let watch = self.own_load.as_ref()?;
+        watch.avoids_until(link, now, paths.quality(self.active?)?.judged().rtt)
     }
 
     pub fn feared_rtt(&self, now: Time) -> Option<Duration> {
         self.own_load.as_ref()?.feared_rtt(now)
     }
 
-    /// Tells whether this reply shows that the delay has followed the last move.
-    pub fn watch_own_load(&mut self, now: Time, link: LinkId, sent: Time, rtt: Millis, policy: &Policy) -> bool {
-        self.own_load.as_mut().is_some_and(|watch| watch.on_reply(now, link, sent, rtt, policy))
+    /// Tells whether this reply shows that the delay has followed the last move, and no other destination's.
+    pub fn watch_own_load(&mut self, link: LinkId, sent: Time, rtt: Millis, cx: &mut Context<'_>) -> bool {
+        self.own_load.as_mut().is_some_and(|watch| watch.on_reply(link, sent, rtt, cx))
     }
 
     /// A failover for what proved a blip is no decision to hold on to.
@@ -185,6 +187,9 @@ impl LinkChoice {
             self.damping.withdraw_proposal();
             return None;
         };
+        if paths[to].memory.loss.proof(cx.policy).is_some_and(LossProof::is_grave) {
+            self.damping.cut_hold_short(cx.now);
+        }
         let for_price = matches!(reason, Reason::Price { .. });
         if !self.damping.admits(cx.now, for_price, cx.policy, cx.random) {
             return None;
@@ -194,11 +199,6 @@ impl LinkChoice {
 
     fn proposal(&self, active: LinkId, paths: &mut Paths, cx: &Context<'_>) -> Option<(LinkId, Reason)> {
         let quality = paths.quality(active)?.judged();
-        if self.stays_for_own_load(cx.now, quality.rtt).is_some() {
-            // What a full queue drops says nothing of the path either.
-            paths.end_loss_tests();
-            return None;
-        }
         if cx.policy.switch == Switch::Cumulative {
             paths.update_sums(&quality, |link| cx.links.favour(link, active), cx.policy);
         }
@@ -211,9 +211,10 @@ impl LinkChoice {
             let next = paths[to].memory.loss;
             paths[from].memory.loss.on_left_for(&next, cx.policy);
         }
+        let own_load = from.and_then(|from| self.own_load_watch(from, to, paths, cx));
         self.set_active(Some(to), paths);
         self.failed_over_from = from.filter(|_| matches!(reason, Reason::PathDown { .. }));
-        self.own_load = from.and_then(|from| own_load_watch(from, to, paths, cx));
+        self.own_load = own_load;
         // These are no judgement of ours that would need time to prove itself.
         if !matches!(reason, Reason::Tie | Reason::Pinned | Reason::Drained) {
             self.damping.record_move(from, cx.now, cx.policy, cx.random);
@@ -254,15 +255,15 @@ impl LinkChoice {
             to_quality: self.active.and_then(|link| paths.quality(link)),
         }
     }
-}
 
-/// `None` if the policy wants none, or a path has no median to start from.
-fn own_load_watch(from: LinkId, to: LinkId, paths: &Paths, cx: &Context<'_>) -> Option<Box<OwnLoadWatch>> {
-    if cx.policy.own_load_time.is_zero() {
-        return None;
+    /// `None` if the policy wants none, or a path has no median to start from.
+    fn own_load_watch(&self, from: LinkId, to: LinkId, paths: &Paths, cx: &Context<'_>) -> Option<Box<OwnLoadWatch>> {
+        if cx.policy.own_load_time.is_zero() {
+            return None;
+        }
+        let median = |link| paths.quality(link)?.rtt.finite().map(Millis);
+        // The median lags behind a queue that is growing.
+        let loaded = Millis(median(from)?.0.max(paths[from].evidence.window.latest_reply()?.0));
+        Some(Box::new(OwnLoadWatch::new(cx.now, (from, loaded), (to, median(to)?), self.own_load.as_deref())))
     }
-    let median = |link| paths.quality(link)?.rtt.finite().map(Millis);
-    // The median lags behind a queue that is growing.
-    let loaded = Millis(median(from)?.0.max(paths[from].evidence.window.latest_reply()?.0));
-    Some(Box::new(OwnLoadWatch::new(cx.now, (from, loaded), (to, median(to)?))))
 }

@@ -28,12 +28,12 @@ use target_selection::TargetSelection;
 use tracing::debug;
 
 use super::budget::ProbeDemand;
-use super::decide::loss_test::Fate;
 use super::decide::reason::{Move, Reason};
 use super::failure::{ActivePath, ExtraProbes, FailureDetector, Observation, Question, Verdict};
 use super::host_cap::HostCap;
 use super::measure::one_way::Clocks;
 use super::measure::sent_probes::{ProbeId, ProbeState, Purpose, SentProbe};
+use super::measure::spells::Fate;
 use super::messages::Sample;
 use super::paths::{Delays, PathView, Paths};
 use super::shared::{Context, Links, Shared};
@@ -113,6 +113,11 @@ impl Destination {
     /// `link` must be one of [`Self::links`].
     pub fn view(&self, link: LinkId, carrier: LinkSet) -> PathView {
         self.paths.view(link, carrier, &self.policy)
+    }
+
+    /// Whether the path by `link` has lately become slower than it was.
+    pub fn has_slowed(&self, link: LinkId) -> bool {
+        self.links().contains(link) && self.paths[link].evidence.has_slowed(&self.policy)
     }
 
     /// `None` unless it is being measured by STAMP.
@@ -252,12 +257,16 @@ impl Destination {
         }
         let active = self.choice.wanted()?;
         let options = self.options(links);
-        let alternative = if self.detector.awaits_confirmation() {
-            options.best_alternative(active, now)?
-        } else {
-            options.alternative_to_test(active, now, |doubt| self.extra_probes.can_afford(doubt, now))?
-        };
-        Some(Question::IsLossier { active, alternative })
+        let targets = &self.selection.targets;
+        if self.detector.awaits_confirmation() {
+            let alternative = options.best_alternative(active, now)?;
+            return Some(Question::IsLossier { active, alternative, target: targets.reference? });
+        }
+        let alternative =
+            options.alternative_to_test(active, now, |doubt| self.extra_probes.is_worthwhile(doubt, now))?;
+        let target =
+            targets.one_that_answers_on([active, alternative].into_iter().collect(), self.extra_probes.turn())?;
+        Some(Question::IsLossier { active, alternative, target })
     }
 
     fn maybe_start_extra_probes(&mut self, now: Time, shared: &mut Shared) {
@@ -325,11 +334,16 @@ impl Destination {
         if let Outcome::Answered(answer) = outcome {
             self.selection.adopt_if_first(probe, answer.rtt, &mut self.paths, now);
         }
+        if matches!(probe.purpose, Purpose::LossTest { .. }) && !self.selection.is_reference(probe.target) {
+            self.count_for_loss(probe.link, probe.sent, probe.purpose, outcome);
+            return None;
+        }
         let mut blip = None;
         if self.selection.is_reference(probe.target) {
             if let Outcome::Answered(answer) = outcome {
                 blip = self.end_silence(probe, answer, now);
-                if self.choice.watch_own_load(now, probe.link, probe.sent, answer.rtt.into(), &self.policy) {
+                let mut cx = shared.context(now, self.id, &self.policy);
+                if self.choice.watch_own_load(probe.link, probe.sent, answer.rtt.into(), &mut cx) {
                     shared.own_loads.insert(self.id);
                 }
             }
@@ -390,9 +404,8 @@ impl Destination {
             }
         };
         let amends = matches!(outcome, Outcome::Answered(answer) if answer.late);
-        let fate = if amends { Fate::Found } else { self.fate(link, probe.sent, delays.rtt) };
         self.record_liveness(link, probe.sent, delays.rtt, probe.purpose, now);
-        self.add_to_loss_tests(link, probe.purpose, fate);
+        self.count_for_loss(link, probe.sent, probe.purpose, outcome);
         if probe.purpose != Purpose::Scheduled {
             return None;
         }
@@ -404,13 +417,14 @@ impl Destination {
         Some(Sample { at: now, destination: self.id, link, probe: id, rtt: delays.rtt, amends })
     }
 
-    /// Must be asked before the path's liveness hears of the probe.
-    fn fate(&self, link: LinkId, sent: Time, rtt: Millis) -> Fate {
-        if rtt == Millis::LOST {
-            Fate::Lost { starts_spell: self.paths.liveness(link).would_start_spell(sent) }
-        } else {
-            Fate::Answered
-        }
+    fn count_for_loss(&mut self, link: LinkId, sent: Time, purpose: Purpose, outcome: Outcome) {
+        let spells = &mut self.paths[link].evidence.spells;
+        let fate = match outcome {
+            Outcome::Void => return,
+            Outcome::Lost => spells.on_loss(sent),
+            Outcome::Answered(answer) => spells.on_reply(sent, answer.late),
+        };
+        self.add_to_loss_tests(link, purpose, fate);
     }
 
     fn add_to_loss_tests(&mut self, link: LinkId, purpose: Purpose, fate: Fate) {
@@ -421,8 +435,10 @@ impl Destination {
         match purpose {
             Purpose::Scheduled => self.paths.add_to_loss_tests(link, fate, is_active),
             // Other alternatives were not probed as fast, and so did not meet the same rate limiter.
-            Purpose::LossTest { alternative } if is_active => self.paths[alternative].memory.loss.add_to_active(fate),
-            Purpose::LossTest { alternative } if alternative == link => {
+            Purpose::LossTest { alternative, .. } if is_active => {
+                self.paths[alternative].memory.loss.add_to_active(fate)
+            }
+            Purpose::LossTest { alternative, .. } if alternative == link => {
                 self.paths[link].memory.loss.add_to_alternative(fate)
             }
             _ => {}
@@ -451,7 +467,8 @@ impl Destination {
     pub(super) fn retract_loss(&mut self, id: ProbeId, probe: &SentProbe, now: Time) {
         if self.is_current(probe) && self.selection.is_reference(probe.target) {
             self.paths.retract_loss(probe.link, id, now, probe.sent, &self.policy);
-            self.add_to_loss_tests(probe.link, probe.purpose, Fate::Found);
+            let fate = self.paths[probe.link].evidence.spells.on_reply(probe.sent, true);
+            self.add_to_loss_tests(probe.link, probe.purpose, fate);
         }
     }
 
@@ -460,7 +477,8 @@ impl Destination {
         let mut links = self.links();
         links.set(link, true);
         self.paths.set_links(links);
-        let fate = self.fate(link, now, rtt);
+        let spells = &mut self.paths[link].evidence.spells;
+        let fate = if rtt == Millis::LOST { spells.on_loss(now) } else { spells.on_reply(now, false) };
         self.record_liveness(link, now, rtt, Purpose::Scheduled, now);
         self.add_to_loss_tests(link, Purpose::Scheduled, fate);
         let is_active = self.choice.active() == Some(link);
@@ -473,9 +491,15 @@ impl Destination {
         let Some(active) = active_path(&self.choice, &self.paths, &self.selection, &self.extra_probes, &cx) else {
             return;
         };
-        debug!(destination = self.id.0, link = active.link.0, "checking the path, as others on its link have failed");
+        debug!(destination = self.id.0, link = active.link.0, "checking the path, as a fault is suspected");
         let options = LinkOptions::new(&self.choice, &self.paths, &self.policy, cx.links);
         self.detector.maybe_start_burst(&active, || options.failover_candidates(active.link, now), &mut cx);
+    }
+
+    /// Sends extra probes for a while, though the active path may have lost nothing.
+    pub(super) fn look_for_loss(&mut self, now: Time, shared: &mut Shared) {
+        self.extra_probes.on_suspicion(now);
+        self.maybe_start_extra_probes(now, shared);
     }
 
     /// Drops what has gone stale, and any decision that rested on it (safety rule 7).

@@ -117,6 +117,11 @@ impl<'a> LinkOptions<'a> {
         }
     }
 
+    /// The balancer knows the links' capacities, so a queue that has followed binds only the policy.
+    fn is_open_to_policy(&self, link: LinkId, now: Time) -> bool {
+        self.obstacle(link, now).is_none() && self.choice.avoids_for_own_load(link, self.paths, now).is_none()
+    }
+
     /// The link as it would be with this destination on it. `None` without figures.
     fn candidate(&self, link: LinkId) -> Option<Candidate> {
         let quality = self.paths.quality(link)?.judged();
@@ -143,7 +148,7 @@ impl<'a> LinkOptions<'a> {
     /// gathering its first samples, so that the first move is to the best of all.
     fn eligible_candidates(&self, now: Time) -> Option<PerPath<Candidate>> {
         let is_active = |link: LinkId| self.choice.wanted() == Some(link);
-        let is_open = |link: LinkId| self.obstacle(link, now).is_none() && self.has_room_on(link);
+        let is_open = |link: LinkId| self.is_open_to_policy(link, now) && self.has_room_on(link);
         let eligible: LinkSet =
             self.choice.offered().iter().filter(|link| is_active(*link) || is_open(*link)).collect();
         let some_lack_figures = eligible.iter().any(|link| self.paths.quality(link).is_none());
@@ -203,10 +208,15 @@ impl<'a> LinkOptions<'a> {
         if has_capacity && self.choice.rate() > BitRate(0.0) { all } else { best.into_iter().collect() }
     }
 
-    /// The best path that traffic may move to, of those whose loss test has a doubt that `is_worth` probes.
-    pub fn alternative_to_test(&self, active: LinkId, now: Time, is_worth: impl Fn(f64) -> bool) -> Option<LinkId> {
-        let is_in_doubt = |link: &LinkId| self.paths[*link].memory.loss.doubt(self.policy).is_some_and(&is_worth);
-        let is_open = |link: &LinkId| *link != active && self.obstacle(*link, now).is_none();
+    /// The best path that traffic may move to, of those whose loss test `is_worth` probes, given its doubt.
+    pub fn alternative_to_test(
+        &self,
+        active: LinkId,
+        now: Time,
+        is_worth: impl Fn(Option<f64>) -> bool,
+    ) -> Option<LinkId> {
+        let is_in_doubt = |link: &LinkId| is_worth(self.paths[*link].memory.loss.doubt(self.policy));
+        let is_open = |link: &LinkId| *link != active && self.is_open_to_policy(*link, now);
         let links: LinkSet = self.choice.offered().iter().filter(is_in_doubt).filter(is_open).collect();
         if links == LinkSet::default() || self.is_down(active) {
             return None;
@@ -297,7 +307,7 @@ impl<'a> LinkOptions<'a> {
         }
         let pair = self.candidates(self.choice.wanted().into_iter().chain([link]));
         let [active, _] = pair[..] else { return Eligibility::Incomparable };
-        if let Some(until) = self.choice.stays_for_own_load(now, active.quality.rtt) {
+        if let Some(until) = self.choice.avoids_for_own_load(link, self.paths, now) {
             return Eligibility::OwnLoad { until };
         }
         let comparison = Comparison::new(&pair, policy);

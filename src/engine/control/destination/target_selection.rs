@@ -17,7 +17,7 @@ use crate::engine::control::tracker::Outcome;
 /// A reference that still answers on some link is replaced at most this often. Otherwise a very
 /// lossy path, on which a target check gets through now and then, would keep resetting every window.
 const REPLACEMENT_PAUSE: Duration = Duration::from_secs(300);
-/// A burst waits for another target this many times its last RTT, as it may be farther than the reference.
+/// Another target is waited for this many times its last RTT, as it may be farther than the reference.
 const OTHER_TARGET_RTT_MARGIN: f64 = 1.5;
 
 #[derive(Debug)]
@@ -52,7 +52,8 @@ impl TargetSelection {
         let target = match purpose {
             Purpose::TargetCheck(target) | Purpose::BurstTargetCheck(target) => target,
             Purpose::Scheduled => self.targets.reference.or_else(|| self.targets.next_to_check(false))?,
-            Purpose::LossTest { .. } | Purpose::BlipCheck | Purpose::Burst => self.targets.reference?,
+            Purpose::LossTest { target, .. } => target,
+            Purpose::BlipCheck | Purpose::Burst => self.targets.reference?,
         };
         self.targets.knows(target, None).then_some(target)
     }
@@ -63,7 +64,8 @@ impl TargetSelection {
             Purpose::TargetCheck(_) => usual.max(timeout::INITIAL),
             // A way back that suddenly slows must not pass for a dead path.
             _ if target.method == TargetMethod::Stamp => usual.max(timeout::INITIAL),
-            Purpose::BurstTargetCheck(_) => {
+            Purpose::LossTest { .. } if self.is_reference(target) => usual,
+            Purpose::BurstTargetCheck(_) | Purpose::LossTest { .. } => {
                 let last_rtt = self.targets.last_rtt(target).unwrap_or_default();
                 usual.max(last_rtt.mul_f64(OTHER_TARGET_RTT_MARGIN))
             }
@@ -95,7 +97,9 @@ impl TargetSelection {
         }
         self.check_turn = self.check_turn.wrapping_add(1);
         let choices = if dead == LinkSet::default() { with_carrier } else { dead };
-        let link = choices.iter().nth(self.check_turn % choices.iter().count()).unwrap_or(probed);
+        // A whole round of hosts by each link, or a host might always meet the same one.
+        let round = self.check_turn / self.targets.other_hosts().max(1);
+        let link = choices.iter().nth(round % choices.iter().count()).unwrap_or(probed);
         self.queue_check(link, paths, cx);
     }
 
@@ -112,7 +116,7 @@ impl TargetSelection {
     /// The first target that answers becomes the reference.
     pub fn adopt_if_first(&mut self, probe: &SentProbe, rtt: Duration, paths: &mut Paths, now: Time) {
         if self.targets.reference.is_none() {
-            self.targets.record_reply(probe.target, rtt);
+            self.targets.record_reply(probe.target, probe.link, rtt);
             self.adopt(probe.target, paths, now);
         }
     }
@@ -135,7 +139,7 @@ impl TargetSelection {
     }
 
     fn record_answered_check(&mut self, probe: &SentProbe, rtt: Duration, paths: &mut Paths) {
-        self.targets.record_reply(probe.target, rtt);
+        self.targets.record_reply(probe.target, probe.link, rtt);
         let evidence = &mut paths[probe.link].evidence;
         if !evidence.liveness.is_silent() {
             return;

@@ -7,6 +7,7 @@ use rand::RngExt;
 
 use crate::base::units::{LinkId, Time};
 use crate::engine::control::measure::sent_probes::Purpose;
+use crate::engine::control::measure::targets::ProbeTarget;
 use crate::engine::control::scheduler::Timer;
 use crate::engine::control::shared::Context;
 
@@ -20,14 +21,17 @@ const GAP: Range<f64> = 0.5..1.5;
 const PROBES_PER_SPELL: f64 = 300.0;
 /// Spent probes are forgiven slowly, so that equal paths get few extra ones in the long run.
 const HALF_LIFE: Duration = Duration::from_secs(1_200);
+/// How long a path that others' trouble has made suspect is probed for a first loss. One that loses 2 %
+/// shows it by then, 6 times in 7.
+const SUSPICION_LASTS: Duration = Duration::from_secs(10);
 
 /// What extra probes are to find out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Question {
     /// Whether the silence on this link is a blip.
     IsBlip(LinkId),
-    /// Whether the active path loses more than the alternative.
-    IsLossier { active: LinkId, alternative: LinkId },
+    /// Whether the active path loses more than the alternative. The next probe goes to `target`.
+    IsLossier { active: LinkId, alternative: LinkId, target: ProbeTarget },
 }
 
 #[derive(Debug, Default)]
@@ -36,6 +40,9 @@ pub struct ExtraProbes {
     /// Probes of loss tests, as of `spent_at`.
     spent: f64,
     spent_at: Time,
+    suspected_until: Time,
+    /// Counts the probes of loss tests, so that the targets can take turns.
+    turn: u8,
 }
 
 impl ExtraProbes {
@@ -43,13 +50,23 @@ impl ExtraProbes {
         self.is_running
     }
 
+    pub fn turn(&self) -> usize {
+        self.turn.into()
+    }
+
     fn spent(&self, now: Time) -> f64 {
         self.spent * 0.5_f64.powf((now - self.spent_at).div_duration_f64(HALF_LIFE))
     }
 
-    /// Whether a loss test with this much doubt is worth more probes than have been spent lately.
-    pub fn can_afford(&self, doubt: f64, now: Time) -> bool {
-        doubt * PROBES_PER_SPELL > self.spent(now)
+    pub fn on_suspicion(&mut self, now: Time) {
+        self.suspected_until = now + SUSPICION_LASTS;
+    }
+
+    /// Whether a loss test is worth more probes than have been spent lately. `doubt` is in spells,
+    /// and `None` for a test that is not open. A suspicion counts as one.
+    pub fn is_worthwhile(&self, doubt: Option<f64>, now: Time) -> bool {
+        let suspicion = (now < self.suspected_until).then_some(1.0);
+        doubt.or(suspicion).is_some_and(|doubt| doubt * PROBES_PER_SPELL > self.spent(now))
     }
 
     /// The first probe waits for a gap, like the others.
@@ -69,10 +86,11 @@ impl ExtraProbes {
         match question {
             None => return,
             Some(Question::IsBlip(link)) => cx.scheduler.queue_probe(cx.destination, link, Purpose::BlipCheck),
-            Some(Question::IsLossier { active, alternative }) => {
+            Some(Question::IsLossier { active, alternative, target }) => {
                 // By lot: in any fixed order, a target that limits its rate would favour one path.
                 let link = if cx.random.random_bool(0.5) { active } else { alternative };
-                cx.scheduler.queue_probe(cx.destination, link, Purpose::LossTest { alternative });
+                cx.scheduler.queue_probe(cx.destination, link, Purpose::LossTest { alternative, target });
+                self.turn = self.turn.wrapping_add(1);
                 self.spent = self.spent(cx.now) + 1.0;
                 self.spent_at = cx.now;
             }

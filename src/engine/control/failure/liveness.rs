@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use crate::base::units::Time;
 use crate::config::Policy;
+use crate::engine::control::measure::spells::{REMEMBERED, SendTimes, starts_spell};
 
-/// How many of the latest replies, and of the latest losses, are kept: no proof asks for more.
-const REMEMBERED: usize = 4;
 /// Without bursts, the fewest losses in a row that make a path dead, as one loss is no evidence.
 const FEWEST_LOSSES: usize = 2;
 /// A path that loses 2 % seldom has more spells than this in 64 probes.
@@ -16,38 +15,6 @@ const USUAL_SPELLS: u32 = 3;
 const REPLIES_PER_SHARED_SPELL: u32 = 4;
 /// However lossy the alternative, chance does not give it this many replies and the silent path none.
 const MOST_REPLIES_NEEDED: u32 = 17;
-
-/// The send times of the latest few probes of one kind, newest first.
-#[derive(Clone, Copy, Debug, Default)]
-struct SendTimes([Option<Time>; REMEMBERED]);
-
-impl SendTimes {
-    fn add(&mut self, sent: Time) {
-        let oldest = &mut self.0[REMEMBERED - 1];
-        *oldest = Some(sent).max(*oldest);
-        self.sort();
-    }
-
-    /// Tells whether it was there.
-    fn remove(&mut self, sent: Time) -> bool {
-        let Some(entry) = self.0.iter_mut().find(|entry| **entry == Some(sent)) else { return false };
-        *entry = None;
-        self.sort();
-        true
-    }
-
-    fn sort(&mut self) {
-        self.0.sort_unstable_by(|a, b| b.cmp(a));
-    }
-
-    fn newest(&self) -> Option<Time> {
-        self.0[0]
-    }
-
-    fn count_since(&self, time: Time) -> usize {
-        self.0.iter().filter(|sent| **sent >= Some(time)).count()
-    }
-}
 
 /// Running totals, of which only differences mean anything.
 #[derive(Clone, Copy, Debug, Default)]
@@ -106,14 +73,6 @@ impl Liveness {
         self.totals
     }
 
-    /// Whether the loss of a probe sent then would begin a spell. A loss takes longer to show than a
-    /// reply, so the order of the outcomes would mislead.
-    pub fn would_start_spell(&self, sent: Time) -> bool {
-        let Some(last_loss) = self.lost.newest() else { return true };
-        let later_replies = self.answered.count_since(sent);
-        later_replies == REMEMBERED || self.answered.count_since(last_loss) > later_replies
-    }
-
     /// Whether a probe has been lost since the last reply.
     pub fn is_silent(&self) -> bool {
         self.losses_in_a_row > 0
@@ -136,7 +95,7 @@ impl Liveness {
     }
 
     pub fn record_loss(&mut self, sent: Time, was_sent_singly: bool) {
-        let starts_spell = self.would_start_spell(sent);
+        let starts_spell = starts_spell(sent, self.lost.newest(), &self.answered);
         self.spell_starts = self.spell_starts << 1 | u64::from(starts_spell);
         self.totals.spells = self.totals.spells.wrapping_add(starts_spell.into());
         self.lost.add(sent);
@@ -175,7 +134,7 @@ impl Liveness {
     pub(super) fn confirms_failure_of(&self, silent: &Self, before: Totals, policy: &Policy) -> bool {
         let Some(answering_since) = self.answering_since else { return false };
         let fewest_replies = if policy.fast_failover { REMEMBERED.min(policy.burst as usize) } else { 1 };
-        let Some(earliest_reply) = self.answered.0[fewest_replies - 1] else { return false };
+        let Some(earliest_reply) = self.answered.nth_newest(fewest_replies) else { return false };
         // The loss that started the burst was sent before any of the burst's replies.
         let losses_needed = (fewest_replies - 1).max(1);
         let losses = silent.lost.count_since(answering_since.min(earliest_reply));

@@ -5,6 +5,7 @@ pub mod lpema;
 pub mod one_way;
 pub mod schedule;
 pub mod sent_probes;
+pub mod spells;
 pub mod targets;
 pub mod timeout;
 pub mod window;

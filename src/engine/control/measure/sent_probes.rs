@@ -29,7 +29,7 @@ pub enum Purpose {
     /// On the path's schedule.
     Scheduled,
     /// Counts only in the loss test of the active path against this alternative.
-    LossTest { alternative: LinkId },
+    LossTest { alternative: LinkId, target: ProbeTarget },
     /// Tells when a path that has just failed answers again.
     BlipCheck,
     /// Tells whether the path is dead. It is no sample: it was sent because of a loss.

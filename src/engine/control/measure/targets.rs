@@ -37,6 +37,8 @@ struct Host {
     missed_on: LinkSet,
     /// Of the last reply by this method.
     rtt: Option<Duration>,
+    /// The links whose latest check by this method was answered.
+    answers_on: LinkSet,
 }
 
 #[derive(Debug)]
@@ -55,7 +57,14 @@ impl Host {
     }
 
     fn new(address: IpAddr, method_index: usize) -> Self {
-        Self { address, method_index, misses: 0, missed_on: LinkSet::default(), rtt: None }
+        Self {
+            address,
+            method_index,
+            misses: 0,
+            missed_on: LinkSet::default(),
+            rtt: None,
+            answers_on: LinkSet::default(),
+        }
     }
 }
 
@@ -154,10 +163,30 @@ impl Targets {
         standby.map(|host| self.target(host)).into_iter().chain(by_echo)
     }
 
-    pub fn record_reply(&mut self, target: ProbeTarget, rtt: Duration) {
+    /// One of the reference and the other hosts that answer by all of `links`. `turn` picks it.
+    pub fn one_that_answers_on(&self, links: LinkSet, turn: usize) -> Option<ProbeTarget> {
+        let reference = self.reference?;
+        // Only STAMP tells loss on the way out from loss on the way back.
+        let may_spread = reference.method != TargetMethod::Stamp;
+        let answers = |host: &usize| !self.is_reference_host(*host) && self.hosts[*host].answers_on.covers(links);
+        let others = (0..self.hosts.len()).filter(|host| may_spread && answers(host));
+        let place = turn % (others.clone().count() + 1);
+        Some(others.map(|host| self.target(host)).nth(place).unwrap_or(reference))
+    }
+
+    /// How many hosts take turns at being checked.
+    pub fn other_hosts(&self) -> usize {
+        self.hosts.len().saturating_sub(1)
+    }
+
+    pub fn record_reply(&mut self, target: ProbeTarget, link: LinkId, rtt: Duration) {
         let host = &mut self.hosts[usize::from(target.host)];
-        host.switch_method(self.methods.iter().position(|method| *method == target.method).unwrap_or(0));
+        let method_index = self.methods.iter().position(|method| *method == target.method).unwrap_or(0);
+        let answered_on = if method_index == host.method_index { host.answers_on } else { LinkSet::default() };
+        host.switch_method(method_index);
         host.rtt = Some(rtt);
+        host.answers_on = answered_on;
+        host.answers_on.set(link, true);
     }
 
     /// Falls back once the method has failed on all of `links`; one dead link says nothing of it.
@@ -168,6 +197,7 @@ impl Targets {
         }
         host.misses = host.misses.saturating_add(1);
         host.missed_on.set(link, true);
+        host.answers_on.set(link, false);
         if host.misses >= MISSES_PER_METHOD && host.missed_on.covers(links) {
             host.switch_method((host.method_index + 1) % self.methods.len());
         }

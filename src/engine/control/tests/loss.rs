@@ -106,3 +106,50 @@ fn a_host_that_many_destinations_share_gets_no_more_than_its_cap_beyond_the_sche
     assert!(sent.windows(allowed + 1).all(|run| run[allowed] - run[0] >= ms(999)));
     assert_eq!(rig.reasons(), ["path-down"; DESTINATIONS]);
 }
+
+#[test]
+fn grave_loss_does_not_wait_for_the_hold_but_does_so_only_once() {
+    for seed in 0..5 {
+        // A longer burst, so that chance makes no failover of this loss.
+        let mut rig = rig(Policy { hold_time: secs(300), burst: 16, ..Policy::default() }, 2, seed);
+        rig.until_move(steady([60, 20]));
+        assert!(rig.until_move(noisy([(60.0, 1.0, 0.0), (20.0, 1.0, 0.3)], seed)) < secs(30), "seed {seed}");
+        assert!(rig.until_move(noisy([(60.0, 1.0, 0.3), (20.0, 1.0, 0.0)], seed)) > secs(250), "seed {seed}");
+    }
+}
+
+#[test]
+fn extra_probes_are_spread_over_the_targets_that_answer_by_both_links() {
+    let mut rig = Rig::new(2_000, 1);
+    let links = LinkId::all(2).collect();
+    let targets: Vec<std::net::IpAddr> = (1..=4).map(|host| [198, 18, 0, host].into()).collect();
+    let methods = &[TargetMethod::Echo];
+    let spec = Spec { targets: targets.clone(), methods, links, policy: Arc::default(), is_class: false };
+    let id = rig.controller.add_destination(rig.now, spec);
+    rig.controller.set_offer(rig.now, id, Offer { links, bgp_best: Some(A) });
+    let is_filtered = |probe: &Probe| probe.target == targets[3] && probe.link == A;
+    rig.run(secs(120), |now, probe| steady([20, 25])(now, probe).filter(|_| !is_filtered(probe)));
+
+    rig.controller.suspect(rig.now, id, A);
+    let mut received = [0; 4];
+    rig.run(secs(10), |now, probe| {
+        received[targets.iter().position(|target| *target == probe.target).unwrap()] += 1;
+        steady([20, 25])(now, probe).filter(|_| !is_filtered(probe))
+    });
+    assert!(received[..3].iter().all(|count| (50..110).contains(count)) && received[3] <= 3, "{received:?}");
+
+    let mut lossy = noisy([(20.0, 1.0, 0.1), (25.0, 1.0, 0.0)], 1);
+    assert!(rig.until_move(|now, probe| lossy(now, probe).filter(|_| !is_filtered(probe))) < secs(60));
+}
+
+#[test]
+fn a_suspicion_alone_moves_nothing_and_its_probes_are_bounded() {
+    let mut rig = rig(Policy::default(), 2, 1);
+    for _ in 0..60 {
+        rig.run(secs(10), steady([20, 25]));
+        rig.controller.suspect(rig.now, FIRST, A);
+    }
+    assert_eq!(rig.moves, []);
+    // The schedule's 1,200, and ten for each burst.
+    assert!(rig.controller.counters().sent < 1_200 + 600 + 500, "{:?}", rig.controller.counters());
+}

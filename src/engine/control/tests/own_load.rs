@@ -58,3 +58,32 @@ fn a_delay_that_rises_long_after_the_move_is_not_the_sites_own() {
     rig.run(secs(60), steady([20, 20]));
     assert!(rig.until_move(steady([20, 250])) < secs(20));
 }
+
+#[test]
+fn a_link_that_the_upload_has_not_tried_stays_open() {
+    let mut rig = rig(Policy::default(), 3, 1);
+    rig.run(secs(30), steady([20, 20, 60]));
+    let mut queues = [0; 3];
+    for _ in 0..200 * 20 {
+        let loaded = rig.wanted().unwrap().index();
+        for (link, queue) in queues.iter_mut().enumerate() {
+            *queue = if link == loaded && link != 2 { u64::min(*queue + 10, 400) } else { queue.saturating_sub(50) };
+        }
+        rig.run(ms(50), steady([20 + queues[0], 20 + queues[1], 60]));
+    }
+    assert!(rig.moves.iter().any(|moved| moved.to == Some(LinkId(2))), "{:?}", rig.reasons());
+}
+
+#[test]
+fn light_destinations_get_away_from_one_that_fills_the_queue() {
+    for seed in 0..3 {
+        let mut rig = rig(Policy::default(), 2, seed);
+        let light: Vec<_> = (0..9).map(|_| rig.add(&Arc::default(), 2, A)).collect();
+        rig.run(secs(30), steady([20, 20]));
+        upload(&mut rig, 400);
+        let settled = rig.moves.len();
+        upload(&mut rig, 200);
+        let beside_the_upload = light.iter().filter(|id| rig.controller.destination(**id).wanted() == rig.wanted());
+        assert_eq!((rig.moves.len() - settled, beside_the_upload.count()), (0, 0), "seed {seed}");
+    }
+}
