@@ -10,6 +10,7 @@ use crate::config::{Config, Mode};
 use crate::engine::control::{Move, Reason};
 use crate::engine::exchange::MemberChange;
 use crate::engine::routes::Preference;
+use crate::engine::shared_fate::{Incident, LISTED_MOVES};
 use crate::engine::steering::{Obstacle, RouteChange};
 use crate::engine::verify::Failure;
 use crate::engine::{DestinationView, Notice, View};
@@ -27,6 +28,7 @@ pub fn report(view: View<'_>, notice: &Notice) {
     match *notice {
         Notice::Moved(ref decision, cap) => moved(view, decision, cap),
         Notice::MemberChanged(ref change) => member_changed(view, change),
+        Notice::Incident(found) => incident(view.config(), found),
         Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
         Notice::OwnLoad(id) => own_load(view.destination(id)),
         Notice::Undone { destination, link, failure, hold } => {
@@ -56,7 +58,23 @@ fn moved(view: View<'_>, moved: &Move, cap: Option<Obstacle>) {
         (Mode::Observe, Reason::Stale) => "would release",
         (Mode::Observe, _) => "would move",
     };
+    if view.is_told_by_incident(moved) {
+        debug!(%prefix, class, from, to, reason, "{verb} {traffic} from {old} to {new}: {why}");
+        return;
+    }
     info!(%prefix, class, from, to, reason, from_rtt_ms, to_rtt_ms, from_loss, to_loss, "{verb} {traffic} from {old} to {new}: {why}");
+}
+
+fn incident(config: &Config, Incident { link, asn, left, crossing, is_summary }: Incident) {
+    let link = config.link_name(link);
+    let verb = if config.mode == Mode::Enforce { "have left" } else { "would leave" };
+    let unlisted = if left > LISTED_MOVES { format!("; only {LISTED_MOVES} moves are listed") } else { String::new() };
+    let facts = format!("{left} of the {crossing} destinations that cross it {verb} the link{unlisted}");
+    if is_summary {
+        info!(link, asn, left, crossing, "in all, for the incident in AS{asn} by {link}: {facts}");
+    } else {
+        warn!(link, asn, left, crossing, "incident in AS{asn} by {link}: {facts}");
+    }
 }
 
 fn member_changed(view: View<'_>, change: &MemberChange) {

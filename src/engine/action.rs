@@ -10,6 +10,7 @@ use super::balancing::BalanceJob;
 use super::control::{Move, Probe, Sample};
 use super::exchange::MemberChange;
 use super::peers::Stream;
+use super::shared_fate::Incident;
 use super::steering::{ClassRoute, Obstacle, RouteChange};
 use super::verify::{CheckProbe, Failure};
 use crate::base::units::{DestinationId, LinkId, RouterId};
@@ -56,6 +57,7 @@ pub enum Notice {
     /// A decision, and the cap that keeps it from taking effect, if any.
     Moved(Box<Move>, Option<Obstacle>),
     MemberChanged(Box<MemberChange>),
+    Incident(Incident),
     /// A destination met an obstacle, or is rid of it.
     Obstructed(DestinationId, Option<Obstacle>),
     /// A destination's delay has followed it to its new link, so it stays there.

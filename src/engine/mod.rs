@@ -10,6 +10,7 @@
 //! | `routes` | The routers' paths, and this host's own routing |
 //! | `steering` | What may be steered, and the overrides in force |
 //! | `verify` | The checks of a move, and hold-downs |
+//! | `shared_fate` | Checks the destinations behind an AS when some of them degrade |
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
 //! | `rules` | The safety rules, as questions about one destination |
 //! | `reconciler`, `checks`, `roster`, `membership`, `balancing` | The work that joins those parts, a slice at a time |
@@ -29,6 +30,7 @@ mod reconciler;
 mod roster;
 pub mod routes;
 mod rules;
+pub mod shared_fate;
 mod state;
 pub mod steering;
 #[cfg(test)]
@@ -169,6 +171,7 @@ impl Engine {
         }
         reconciler.advance(now, state, SLICE);
         checks::advance(now, state, reconciler, SLICE);
+        shared_fate::advance(now, state, &mut reconciler.actions, SLICE);
         state.routers.sweep();
         self.renew_marks(now);
     }
@@ -234,6 +237,7 @@ impl Engine {
             state.exchanges.contests.deadline(),
             state.overrides.deadline(),
             state.verifier.deadline(),
+            state.shared_fate.deadline(),
         ];
         parts.into_iter().chain([self.next_mark_renewal, self.permit_wanted_at]).flatten().min()
     }

@@ -13,6 +13,7 @@ use tracing::debug;
 use super::action::{Action, Notice};
 use super::membership;
 use super::rules::{self, Precondition};
+use super::shared_fate;
 use super::state::State;
 use super::steering::{Assessor, Obstacle, Override, route_changes};
 use super::verify::Failure;
@@ -79,6 +80,7 @@ impl Reconciler {
                 if let Some(link) = rules::looped_tunnel(view(state, id), &moved) {
                     self.hold_down(now, (id, link), Failure::TunnelLoop, state);
                 }
+                shared_fate::on_move(&moved, state);
                 let place = self.actions.len();
                 self.reconcile(now, id, state);
                 state.destinations[id].last_move = Some(moved.clone());

@@ -9,6 +9,7 @@ use super::destinations::Destinations;
 use super::exchange::Exchanges;
 use super::routes::Routers;
 use super::routes::site::SiteRouting;
+use super::shared_fate::SharedFate;
 use super::steering::Overrides;
 use super::verify::Verifier;
 use crate::base::units::Time;
@@ -25,6 +26,7 @@ pub struct State {
     pub site: SiteRouting,
     pub overrides: Overrides,
     pub verifier: Verifier,
+    pub shared_fate: SharedFate,
 }
 
 impl State {
@@ -37,6 +39,7 @@ impl State {
             site: SiteRouting::default(),
             overrides: Overrides::new(&config.bgp),
             verifier: Verifier::new(now),
+            shared_fate: SharedFate::default(),
             config,
         }
     }

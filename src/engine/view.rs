@@ -101,6 +101,11 @@ impl<'a> View<'a> {
         self.0.verifier.undone().to_vec()
     }
 
+    /// Whether an incident stands for this move, which then needs no log line of its own.
+    pub fn is_told_by_incident(self, moved: &Move) -> bool {
+        self.0.shared_fate.stands_for(moved)
+    }
+
     pub fn probe_counters(self) -> Counters {
         self.0.controller.counters()
     }

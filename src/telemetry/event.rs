@@ -62,7 +62,7 @@ impl Event {
                 Self::Undone { prefix: prefix(id), class: class(id), link: name(link), failure }
             }
             Notice::Obstructed(id, obstacle) => Self::Obstacle { prefix: prefix(id), obstacle },
-            Notice::OwnLoad(_) => return None,
+            Notice::OwnLoad(_) | Notice::Incident(_) => return None,
         };
         Some(event)
     }

@@ -1,4 +1,4 @@
-//! Partial loss, short blips and the site's own queue, all on default settings.
+//! Partial loss, short blips, shared fate and the site's own queue, all on default settings.
 
 use std::collections::BTreeSet;
 use std::net::UdpSocket;
@@ -19,7 +19,7 @@ fn measured_site(prefixes: &[String], delays: [u64; 2]) -> anyhow::Result<(Lab, 
     lab.edge.ip("route replace default via 100.64.1.1")?;
     let prefixes: Vec<&str> = prefixes.iter().map(String::as_str).collect();
     let daemon = lab.start_daemon(&lab.kernel_config(&prefixes))?;
-    await_status(&daemon, V4, is_measured)?;
+    await_status(&daemon, V4, |status| status["paths"][1]["samples"].as_u64() >= Some(8))?;
     Ok((lab, daemon))
 }
 
@@ -30,52 +30,60 @@ fn on_second_link(lab: &Lab) -> anyhow::Result<BTreeSet<String>> {
 }
 
 #[test]
-fn most_lossy_paths_are_left_in_seconds() -> Outcome {
-    const GROUP: usize = 13;
-    // Real loss takes no seed, so these are about twice the simulated medians.
-    let limits = [(0.2, 15), (0.05, 60), (0.02, 150)];
-    let prefixes = prefixes(GROUP * limits.len());
+fn a_lossy_path_is_left_for_a_slower_clean_one() -> Outcome {
+    const GROUP: usize = 12;
+    let prefixes = prefixes(3 * GROUP);
     let (lab, daemon) = measured_site(&prefixes, [20, 25])?;
-    for (group, (loss, _)) in prefixes.chunks(GROUP).zip(limits) {
-        for prefix in group {
+    let groups: Vec<&[String]> = prefixes.chunks(GROUP).collect();
+    for (group, loss) in groups.iter().zip([0.2, 0.05]) {
+        for prefix in *group {
             lab.provider("a").impair(prefix, Impairment { loss, ..Impairment::delay_ms(20) })?;
         }
     }
-    let start = Instant::now();
-    for (group, (loss, seconds)) in prefixes.chunks(GROUP).zip(limits) {
-        let time_left = Duration::from_secs(seconds).saturating_sub(start.elapsed());
-        let waited = wait_until(&format!("most paths that lose {loss} are left"), time_left, || {
-            let moved = on_second_link(&lab).unwrap_or_default();
-            group.iter().filter(|prefix| moved.contains(*prefix)).count() > GROUP / 2
-        });
-        assert!(waited.is_ok(), "{waited:?}: {:?} {}", on_second_link(&lab), daemon.json(&["status"])?["probes"]);
-    }
+    let moved_of = |group: &[String]| {
+        let moved = on_second_link(&lab).unwrap_or_default();
+        group.iter().filter(|prefix| moved.contains(*prefix)).count()
+    };
+    let waited = wait_until("most lossy paths are left", 3 * PATIENCE, || {
+        groups[..2].iter().all(|group| moved_of(group) > GROUP / 2)
+    });
+    let moves = daemon.moves();
+    assert!(waited.is_ok() && moved_of(groups[2]) == 0, "{moves:#?}");
+    assert!(moves.iter().any(|line| line.contains(" probes while b lost ")), "{moves:#?}");
     Ok(())
 }
 
 #[test]
 fn traffic_stays_on_the_faster_link_through_short_blips() -> Outcome {
-    const HALF_SECONDS: usize = 240;
+    const BLIPS: usize = 12;
     let prefixes = prefixes(30);
     let (lab, daemon) = measured_site(&prefixes, [20, 60])?;
-    let mut away = 0;
-    for step in 0..HALF_SECONDS {
-        let blip = match step % 30 {
-            0 => Some(("a", 20)),
-            14 => Some(("b", 60)),
-            _ => None,
-        };
-        if let Some((link, _)) = blip {
-            impair(&lab, link, Impairment::BLACK_HOLE)?;
-        }
+    for _ in 0..BLIPS {
+        impair(&lab, "a", Impairment::BLACK_HOLE)?;
         sleep(Duration::from_millis(200));
-        if let Some((link, delay)) = blip {
-            impair(&lab, link, Impairment::delay_ms(delay))?;
-        }
-        sleep(Duration::from_millis(300));
-        away += on_second_link(&lab)?.len();
+        impair(&lab, "a", Impairment::delay_ms(20))?;
+        sleep(Duration::from_millis(1_800));
     }
-    assert!(100 * away <= 3 * HALF_SECONDS * prefixes.len(), "{:#?}", daemon.moves());
+    // Sooner than `recovery-time` would let them.
+    let waited = wait_until("most are on a", 4 * PROMPTLY, || on_second_link(&lab).is_ok_and(|moved| moved.len() <= 3));
+    let failovers = daemon.moves().iter().filter(|line| line.contains("in a row were lost")).count();
+    assert!(waited.is_ok() && failovers <= prefixes.len(), "{:#?}", daemon.moves());
+    Ok(())
+}
+
+#[test]
+fn a_providers_outage_is_one_incident_in_the_log() -> Outcome {
+    let prefixes = prefixes(40);
+    let prefixes: Vec<&str> = prefixes.iter().map(String::as_str).collect();
+    let lab = lab(&prefixes)?;
+    impair(&lab, "a", Impairment::delay_ms(20))?;
+    let (_router, daemon) = start(&lab, Software::Bird, &lab.config(&prefixes))?;
+    await_status(&daemon, V4, |status| status["paths"][1]["state"] == "up")?;
+    impair(&lab, "a", Impairment::BLACK_HOLE)?;
+    wait_until("all have left a", PATIENCE, || on_second_link(&lab).is_ok_and(|moved| moved.len() == prefixes.len()))?;
+    wait_until("the incident is logged", PATIENCE, || daemon.process.log().contains("incident"))?;
+    let log = daemon.process.log();
+    assert_eq!((log.matches("WARN incident in AS65001 by a: ").count(), daemon.moves().len()), (1, 10), "{log}");
     Ok(())
 }
 

@@ -149,7 +149,7 @@ fn the_page_shows_ten_thousand_destinations_a_few_at_a_time() -> Outcome {
         .map(|p| format!("[[destination]]\nprefix = \"{p}\"\ntargets = [\"{}\"]\n", p.trim_end_matches("/30")));
     let _daemon =
         lab.start_daemon(&(lab.config(&[]) + "[http]\n[probe]\nmax-rate = 100\n" + &tables.collect::<String>()))?;
-    get(&lab, "/status.json", &[])?;
+    wait_until("the status is served", PATIENCE, || get(&lab, "/status.json", &[]).is_ok())?;
     let page = browse(&lab, "large", "")?;
     assert!(page.contains("10000 found · page 1 of 400"), "{page}");
     assert_eq!(page.matches("href=\"#198.18.").count(), 25);

@@ -7,6 +7,7 @@ mod exchange;
 mod faults;
 mod limits;
 mod next_hops;
+mod shared_fate;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -53,6 +54,8 @@ struct Site {
     now: Time,
     /// By link, in milliseconds.
     rtts: [u64; 3],
+    /// Whether a probe is lost on the way, given its number.
+    loses: fn(&Probe, usize) -> bool,
     /// By next hop. They take the place of their link's.
     member_rtts: BTreeMap<IpAddr, u64>,
     /// The next hop and the target of each probe that named one.
@@ -91,6 +94,7 @@ impl Site {
             engine,
             now: Time::ZERO,
             rtts: [80, 30, 90],
+            loses: |_, _| false,
             member_rtts: BTreeMap::new(),
             member_probes: Vec::new(),
             replies: Vec::new(),
@@ -154,7 +158,8 @@ impl Site {
                 self.member_probes.extend(options.next_hop.map(|member| (member, probe.target)));
                 let rtt = options.next_hop.map_or(self.rtts[probe.link.index()], |member| self.member_rtts[&member]);
                 let replies = if options.is_for_contest { &mut self.contest_replies } else { &mut self.replies };
-                replies.extend((rtt != DEAD).then(|| (self.now + Duration::from_millis(rtt), answer(&probe))));
+                let is_answered = rtt != DEAD && !(self.loses)(&probe, self.probes.len());
+                replies.extend(is_answered.then(|| (self.now + Duration::from_millis(rtt), answer(&probe))));
             }
             Action::SendCheck(probe, ..) => self.answer_check(probe),
             Action::ChangeRoute(router, change) => self.receive(router, &change),
