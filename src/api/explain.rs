@@ -120,6 +120,9 @@ fn verdict(destination: DestinationView<'_>, link: LinkId, now: Time) -> Verdict
         Eligibility::NoReturn => {
             ("no-return", format!("traffic left it less than {} ago", span(policy.no_return_time)))
         }
+        Eligibility::Shunned => {
+            ("shunned", "traffic left it for what it lost; a trial must show that this has ended".to_owned())
+        }
         Eligibility::NoRoom { utilization } => {
             ("no-room", format!("it would be {utilization} full; its load must fall"))
         }
@@ -202,8 +205,30 @@ impl Reasoning {
         for path in &destination.paths {
             write_members(f, path)?;
         }
-        Ok(())
+        write_traffic(f, destination)
     }
+}
+
+fn write_traffic(f: &mut fmt::Formatter<'_>, destination: &status::Destination) -> fmt::Result {
+    let mut table = Table::new(&["TRAFFIC BY", "HOSTS", "RTT", "SENT AGAIN", "UNANSWERED"]);
+    for path in &destination.paths {
+        let Some(traffic) = path.traffic else { continue };
+        let rtt = or_dash(traffic.rtt_ms.map(Millis));
+        table.row(&[&path.link, &traffic.hosts, &rtt, &Share(traffic.resent), &Share(traffic.unanswered)]);
+    }
+    if destination.paths.iter().any(|path| path.traffic.is_some()) {
+        write!(f, "\n{table}")?;
+    }
+    if destination.probed_less {
+        writeln!(f, "Its traffic is busy and healthy, so it gets fewer probes.")?;
+    }
+    if let Some(trial) = &destination.trial {
+        writeln!(f, "{trial}.")?;
+    }
+    if let Some(problem) = &destination.trial_problem {
+        writeln!(f, "It can have no trial: {problem}.")?;
+    }
+    Ok(())
 }
 
 fn write_members(f: &mut fmt::Formatter<'_>, path: &status::Path) -> fmt::Result {

@@ -62,6 +62,12 @@ fn warnings(config: &Config, probe_rate: f64) -> Vec<String> {
     for peer in config.peers.iter().filter(|peer| config.destinations.iter().all(|d| d.peer.as_ref() != Some(peer))) {
         all.push(format!("no destination has peer = \"{}\", so nothing is measured toward it", peer.name));
     }
+    if config.passive.as_ref().is_some_and(|passive| passive.trials && !passive.mirrors.is_empty()) {
+        all.push(
+            "there will be no trials: with a mirror port the router is another box, and only it could mark connections"
+                .to_owned(),
+        );
+    }
     let is_priced = config.links.iter().any(|link| link.coop.is_some());
     for policy in
         config.policies.iter().filter(|policy| is_priced && policy.price_weight > 0.0 && !policy.heeds_prices())

@@ -94,6 +94,10 @@ impl Config {
         self.peers.iter().filter_map(|peer| peer.key.as_ref()).chain(of_links)
     }
 
+    pub fn makes_trials(&self) -> bool {
+        self.mode == Mode::Enforce && self.passive.as_ref().is_some_and(|passive| passive.trials)
+    }
+
     pub fn link_name(&self, link: LinkId) -> &str {
         &self.links[link.index()].name
     }

@@ -77,6 +77,8 @@ pub struct Policy {
 
     pub probes_per_slot: u32,
     pub slot: Duration,
+    /// One of those two keys is set, so calm traffic does not lower the rate.
+    pub sets_rate: bool,
     pub importance: f64,
     pub sampling: Sampling,
     pub timeout: TimeoutRule,
@@ -208,6 +210,7 @@ impl Policy {
             name: "default".to_owned(),
             probes_per_slot: 8,
             slot: secs(8),
+            sets_rate: false,
             importance: 1.0,
             sampling: Sampling::Poisson,
             timeout: TimeoutRule::Jacobson,
@@ -295,6 +298,7 @@ impl Policy {
     fn read_probing(&mut self, table: &Section<'_>) -> Parsed<()> {
         table.set("probes-per-slot", &mut self.probes_per_slot, |v| v.integer(1..=1_000))?;
         table.set("slot", &mut self.slot, |v| v.duration(ms(10)..=secs(3_600)))?;
+        self.sets_rate = table.get("probes-per-slot").or(table.get("slot")).is_some();
         table.set("importance", &mut self.importance, |v| v.number(0.01..=1e4))?;
         table.set("sampling", &mut self.sampling, Value::keyword)?;
         table.set("timeout", &mut self.timeout, Value::keyword)?;

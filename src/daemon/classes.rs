@@ -1,6 +1,7 @@
-//! Writes the classes' marks to nftables. A thread of its own does it, but only at the loop's
-//! bidding: if the loop hangs, they lapse.
+//! Writes the marks of classes and of trials to nftables. A thread does it for each, but only at the
+//! loop's bidding: if the loop hangs, they lapse.
 
+use std::io;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -9,60 +10,95 @@ use tracing::{error, info};
 
 use crate::base::units::Time;
 use crate::config::Config;
-use crate::engine::steering::ClassRoute;
-use crate::net::kernel::marking::{Layout, Marker};
+use crate::engine::steering::{ClassRoute, TrialRoute};
+use crate::net::kernel::{marking, trials};
 
 /// While the thread is busy.
 const RETRY: Duration = Duration::from_millis(50);
 
-type Marks = (Layout, Vec<ClassRoute>);
+pub type Classes = Writer<marking::Marker>;
+pub type Trials = Writer<trials::Marker>;
+
+/// One table of marks in the kernel.
+pub trait Table: Default + 'static {
+    type Route: Send;
+    /// What it needs of the kernel, what its failure leads to, and the news that it works again.
+    const NEEDS: &str;
+    const FAILING: &str;
+    const MENDED: &str;
+
+    fn write(&mut self, config: &Config, routes: Vec<Self::Route>) -> io::Result<()>;
+}
+
+impl Table for marking::Marker {
+    type Route = ClassRoute;
+    const NEEDS: &str = "classes need Linux 5.12 or later, with nf_tables and nft_fib_inet";
+    const FAILING: &str = "classes follow the rest of their traffic";
+    const MENDED: &str = "classes can be steered again";
+
+    fn write(&mut self, config: &Config, routes: Vec<ClassRoute>) -> io::Result<()> {
+        self.renew(marking::Layout::of(config), routes)
+    }
+}
+
+impl Table for trials::Marker {
+    type Route = TrialRoute;
+    const NEEDS: &str = "trials need Linux 5.12 or later, with nft_ct, nft_fib_inet, nft_numgen and conntrack labels";
+    const FAILING: &str = "trials get no connections";
+    const MENDED: &str = "the marks of trials are no longer refused";
+
+    fn write(&mut self, config: &Config, routes: Vec<TrialRoute>) -> io::Result<()> {
+        self.renew(trials::Layout::of(config), routes)
+    }
+}
+
+type Marks<T> = (Arc<Config>, Vec<<T as Table>::Route>);
 type Problem = Arc<Mutex<Option<String>>>;
 
 #[derive(Default)]
-pub struct Classes {
-    /// From the first class on.
-    writer: Option<SyncSender<Marks>>,
+pub struct Writer<T: Table> {
+    /// From the first marks on.
+    thread: Option<SyncSender<Marks<T>>>,
     /// The latest marks, until the thread has taken them.
-    unwritten: Option<Marks>,
+    unwritten: Option<Marks<T>>,
     problem: Problem,
 }
 
-impl Classes {
+impl<T: Table> Writer<T> {
     /// Why the kernel has none of the marks.
     pub fn problem(&self) -> Option<String> {
         self.problem.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn set(&mut self, config: &Config, routes: Vec<ClassRoute>) {
-        self.unwritten = Some((Layout::of(config), routes));
+    pub fn set(&mut self, config: &Arc<Config>, routes: Vec<T::Route>) {
+        self.unwritten = Some((Arc::clone(config), routes));
     }
 
     /// Tells when to try again, if that is needed.
     pub fn flush(&mut self, now: Time) -> Option<Time> {
         let marks = self.unwritten.take()?;
-        let writer = self.writer.get_or_insert_with(|| start(Arc::clone(&self.problem)));
-        let Err(TrySendError::Full(marks)) = writer.try_send(marks) else { return None };
+        let thread = self.thread.get_or_insert_with(|| start::<T>(Arc::clone(&self.problem)));
+        let Err(TrySendError::Full(marks)) = thread.try_send(marks) else { return None };
         self.unwritten = Some(marks);
         Some(now + RETRY)
     }
 }
 
-fn start(problem: Problem) -> SyncSender<Marks> {
-    let (sender, wanted) = mpsc::sync_channel(1);
+fn start<T: Table>(problem: Problem) -> SyncSender<Marks<T>> {
+    let (sender, wanted) = mpsc::sync_channel::<Marks<T>>(1);
     std::thread::spawn(move || {
-        let mut marker = Marker::default();
+        let mut table = T::default();
         let mut last_failure = None;
-        for (layout, routes) in wanted {
-            let failure = marker.renew(layout, routes).err().map(|error| {
-                format!("nftables refuses the marks: {error}; classes need Linux 5.12 or later, with nf_tables and nft_fib_inet")
-            });
+        for (config, routes) in wanted {
+            let outcome = table.write(&config, routes);
+            let failure = outcome.err().map(|error| format!("nftables refuses the marks: {error}; {}", T::NEEDS));
             if failure == last_failure {
                 continue;
             }
             problem.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&failure);
             match &failure {
-                Some(failure) => error!("classes follow the rest of their traffic, as {failure}"),
-                None => info!("classes can be steered again"),
+                Some(failure) => error!("{}, as {failure}", T::FAILING),
+                None => info!("{}", T::MENDED),
             }
             last_failure = failure;
         }

@@ -7,8 +7,9 @@ use tracing::{debug, info, warn};
 
 use crate::base::units::{LinkId, RouterId};
 use crate::config::{Config, Mode};
-use crate::engine::control::{Move, Reason};
+use crate::engine::control::{Move, Reason, TrialResult};
 use crate::engine::exchange::MemberChange;
+use crate::engine::passive::{Conclusion, Outcome, Question};
 use crate::engine::routes::Preference;
 use crate::engine::shared_fate::{Incident, LISTED_MOVES};
 use crate::engine::steering::{Obstacle, RouteChange};
@@ -31,6 +32,10 @@ pub fn report(view: View<'_>, notice: &Notice) {
         Notice::Incident(found) => incident(view.config(), found),
         Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
         Notice::OwnLoad(id) => own_load(view.destination(id)),
+        Notice::TrialStarted { destination, question, home, link } => {
+            trial_started(view.destination(destination), question, home, link)
+        }
+        Notice::TrialEnded(id, ref conclusion) => trial_ended(view.destination(id), conclusion),
         Notice::Undone { destination, link, failure, hold } => {
             undone(view.destination(destination), view.config().link_name(link), failure, hold)
         }
@@ -93,6 +98,32 @@ fn own_load(traffic: DestinationView<'_>) {
         link,
         "{traffic} stays on {link}: the delay followed it there, so the site's own load fills the queue; shape the uplink"
     );
+}
+
+fn trial_started(traffic: DestinationView<'_>, question: Question, home: LinkId, link: LinkId) {
+    let [home, link] = [home, link].map(|link| traffic.config().link_name(link));
+    let why = match question {
+        Question::Trouble => format!("its traffic by {home} is in trouble"),
+        Question::Unprobed => "it answers no probe".to_owned(),
+        Question::Recovered => format!("{link} may have recovered"),
+    };
+    let one_in = question.one_in();
+    info!(prefix = %traffic.prefix(), link, %question, "trying {link} with one in {one_in} new connections to {traffic}, as {why}");
+}
+
+fn trial_ended(traffic: DestinationView<'_>, conclusion: &Conclusion) {
+    let [home, link] = [conclusion.home, conclusion.link].map(|link| traffic.config().link_name(link));
+    let outcome = conclusion.finding.outcome;
+    let verdict = match outcome {
+        Outcome::Better => "it did better",
+        Outcome::Equal => "it did neither clearly better nor worse",
+        Outcome::Slower => "it is slower",
+        Outcome::Lossier => "it loses more",
+        Outcome::Failing => "more connections failed by it",
+        Outcome::Inconclusive => "there is no verdict",
+    };
+    let TrialResult { home: usual, tried } = conclusion.finding.result;
+    info!(prefix = %traffic.prefix(), link, %outcome, "ended the trial of {link} for {traffic}: {verdict} ({link}: {tried}; {home}: {usual})");
 }
 
 fn undone(traffic: DestinationView<'_>, link: &str, failure: Failure, hold: Duration) {

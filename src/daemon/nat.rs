@@ -72,7 +72,7 @@ impl Reading {
         for destination in view.destinations_after(self.last).take(SLICE) {
             let prefix = destination.prefix();
             let mut confirmed = LinkSet::default();
-            for link in destination.lost_links().iter() {
+            for link in destination.lost_links(now).iter() {
                 let since = earlier.get(&(prefix, link)).copied().unwrap_or(now);
                 self.lost_since.insert((prefix, link), since);
                 confirmed.set(link, now - since >= CONFIRMATION);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tracing::{debug, info};
 
-use super::classes::Classes;
+use super::classes::{Classes, Trials};
 use super::flows::FlowService;
 use super::links::Links;
 use super::load_sampler::LoadSampler;
@@ -62,6 +62,7 @@ pub struct Daemon {
     pub routers: Routers,
     pub survey: Survey,
     pub classes: Classes,
+    pub trials: Trials,
     pub nat: Nat,
     pub flows: Option<FlowService>,
     pub load_sampler: LoadSampler,
@@ -110,6 +111,7 @@ impl Daemon {
             survey: Survey::start(now, &mut engine, event_sender.clone()),
             links: Links::new(config.links.len()),
             classes: Classes::default(),
+            trials: Trials::default(),
             nat: Nat::default(),
             flows: flows.map(|(settings, socket)| FlowService::new(settings, socket, now)),
             load_sampler: LoadSampler::new(state.meters, now),
@@ -151,7 +153,7 @@ impl Daemon {
                 self.routers.change_route(router, change);
             }
         }
-        drop(self.classes);
+        drop((self.classes, self.trials));
         self.routers.shut_down(inboxes.reports).await;
         self.nat.stop();
         self.peers.sessions.close().await;

@@ -10,11 +10,11 @@ use ipnet::IpNet;
 use tracing::{error, info, warn};
 
 use crate::base::clock::wall;
-use crate::base::units::Time;
+use crate::base::units::{DestinationId, LinkId, Time};
 use crate::config::Config;
-use crate::engine::View;
 use crate::engine::control::{ProbeId, Sample};
-use crate::telemetry::trace::{Row, Writer};
+use crate::engine::{Notice, TrafficRecord, View};
+use crate::telemetry::trace::{Entry, Kind, Row, Version, Writer};
 
 const BATCH_INTERVAL: Duration = Duration::from_secs(1);
 /// The disk may stall for this many intervals before samples are lost.
@@ -33,7 +33,7 @@ struct Recording {
     epoch: Duration,
     /// Rows wait this long, in case a late reply corrects a loss.
     delay: Duration,
-    waiting: VecDeque<(ProbeId, Row)>,
+    waiting: VecDeque<(Option<ProbeId>, Row)>,
     /// By destination: the prefix whose first row is written.
     begun: Vec<Option<IpNet>>,
     next_batch: Time,
@@ -55,10 +55,12 @@ impl Recorder {
         let (batches, receiver) = mpsc::sync_channel(QUEUED_BATCHES);
         let path = config.state_dir.join(&record.file);
         let max_size = record.max_size;
+        // Older releases can go on reading the trace of a site that watches no traffic.
+        let version = if config.passive.is_some() { Version::WithTraffic } else { Version::Probes };
         let previous = self.thread.take();
         self.thread = Some(std::thread::spawn(move || {
             let _ = previous.map(JoinHandle::join);
-            write(&path.display().to_string(), Writer::new(path, max_size), &receiver);
+            write(&path.display().to_string(), Writer::new(path, max_size, version), &receiver);
         }));
         self.recording = Some(Recording {
             epoch: wall().saturating_sub(now.elapsed()),
@@ -77,11 +79,40 @@ impl Recorder {
         }
     }
 
+    pub fn add_traffic(&mut self, record: &TrafficRecord, view: View<'_>) {
+        self.add_entry(
+            record.at,
+            (record.destination, record.link),
+            Entry::Traffic(Kind::Ordinary, record.figures),
+            view,
+        );
+    }
+
+    pub fn on_notice(&mut self, notice: &Notice, view: View<'_>) {
+        let Notice::TrialEnded(id, trial) = notice else { return };
+        let result = trial.finding.result;
+        self.add_entry(trial.at, (*id, trial.home), Entry::Traffic(Kind::BesideTrial, result.home), view);
+        self.add_entry(
+            trial.at,
+            (*id, trial.link),
+            Entry::Traffic(Kind::Trial(trial.finding.outcome), result.tried),
+            view,
+        );
+    }
+
+    fn add_entry(&mut self, at: Time, (id, link): (DestinationId, LinkId), entry: Entry, view: View<'_>) {
+        let destination = view.destination(id);
+        if let Some(recording) = self.recording.as_mut().filter(|_| destination.class().is_none()) {
+            let link = view.config().link_name(link).to_owned();
+            recording.push(None, Row { time: at + recording.epoch, prefix: destination.prefix(), link, entry });
+        }
+    }
+
     /// Hands the thread the rows that no late reply can change any more.
     pub fn flush(&mut self, now: Time) {
         let Some(recording) = self.recording.as_mut().filter(|recording| now >= recording.next_batch) else { return };
         recording.next_batch = now + BATCH_INTERVAL;
-        let is_final = |(_, row): &(ProbeId, Row)| row.time + recording.delay < now + recording.epoch;
+        let is_final = |(_, row): &(Option<ProbeId>, Row)| row.time + recording.delay < now + recording.epoch;
         recording.send(recording.waiting.partition_point(is_final));
     }
 
@@ -107,8 +138,8 @@ impl Recording {
             return;
         }
         if sample.amends {
-            if let Some((_, row)) = self.waiting.iter_mut().rfind(|(probe, _)| *probe == sample.probe) {
-                row.rtt = sample.rtt;
+            if let Some((_, row)) = self.waiting.iter_mut().rfind(|(probe, _)| *probe == Some(sample.probe)) {
+                row.entry = Entry::Probe(sample.rtt);
             }
             return;
         }
@@ -120,8 +151,17 @@ impl Recording {
         if first.is_none_or(|link| link == sample.link) || self.begun[index] == Some(prefix) {
             self.begun[index] = Some(prefix);
             let link = view.config().link_name(sample.link).to_owned();
-            self.waiting.push_back((sample.probe, Row { time: sample.at + self.epoch, prefix, link, rtt: sample.rtt }));
+            self.push(
+                Some(sample.probe),
+                Row { time: sample.at + self.epoch, prefix, link, entry: Entry::Probe(sample.rtt) },
+            );
         }
+    }
+
+    /// Within one turn of the loop, traffic's rows come before samples that are a little older.
+    fn push(&mut self, probe: Option<ProbeId>, row: Row) {
+        let place = self.waiting.partition_point(|(_, earlier)| earlier.time <= row.time);
+        self.waiting.insert(place, (probe, row));
     }
 
     fn send(&mut self, count: usize) {

@@ -75,7 +75,7 @@ fn apply(daemon: &mut Daemon, config: Config) -> anyhow::Result<()> {
             settings.as_ref().zip(flow_socket).map(|(settings, socket)| FlowService::new(settings, socket, now))
         }
     };
-    if config.record != old.record {
+    if config.record != old.record || config.passive.is_some() != old.passive.is_some() {
         daemon.recorder.restart(now, &config);
     }
     Ok(())

@@ -54,6 +54,7 @@ fn status(daemon: &Daemon) -> Status {
         flows: daemon.flows.as_ref().map(|flows| flows.summary()),
         peers: daemon.peers.report(view),
         marking_problem: daemon.classes.problem(),
+        trial_problem: daemon.trials.problem(),
         longest_turn: daemon.longest_turn,
     };
     Status::of(view, facts)

@@ -39,7 +39,7 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     let probes_sent = carry_out_actions(daemon);
 
     let view = daemon.engine.view();
-    let writers_due = daemon.classes.flush(now);
+    let writers_due = daemon.classes.flush(now).into_iter().chain(daemon.trials.flush(now));
     let nat_due = daemon.nat.step(now, view);
     daemon.recorder.flush(now);
     let monitor_has_work = daemon.monitor.watch(now, view, daemon.longest_turn);
@@ -115,13 +115,16 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
         }
         Action::DropRouter(router) => daemon.routers.drop_session(router),
         Action::MarkClasses(routes) => daemon.classes.set(view.config(), routes),
+        Action::MarkTrials(routes) => daemon.trials.set(view.config(), routes),
         Action::AskKernel(prefixes) => daemon.survey.ask(view, prefixes),
         Action::Balance(job) => {
             let events = daemon.events.clone();
             tokio::task::spawn_blocking(move || events.blocking_send(Event::Balanced(Box::new(job.solve()))).is_ok());
         }
         Action::Record(sample) => daemon.recorder.add(&sample, view),
+        Action::RecordTraffic(record) => daemon.recorder.add_traffic(&record, view),
         Action::Report(notice) => {
+            daemon.recorder.on_notice(&notice, view);
             journal::report(view, &notice);
             daemon.monitor.on_notice(view, &notice);
             daemon.nat.hurry();

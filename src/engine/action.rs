@@ -7,13 +7,14 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::balancing::BalanceJob;
-use super::control::{Move, Probe, Sample};
+use super::control::{Move, Probe, Sample, TrafficFigures};
 use super::exchange::MemberChange;
+use super::passive::{Conclusion, Question};
 use super::peers::Stream;
 use super::shared_fate::Incident;
-use super::steering::{ClassRoute, Obstacle, RouteChange};
+use super::steering::{ClassRoute, Obstacle, RouteChange, TrialRoute};
 use super::verify::{CheckProbe, Failure};
-use crate::base::units::{DestinationId, LinkId, RouterId};
+use crate::base::units::{DestinationId, LinkId, RouterId, Time};
 use crate::config::{Class, Dscp, Peer};
 
 #[derive(Debug)]
@@ -30,6 +31,8 @@ pub enum Action {
     DropRouter(RouterId),
     /// All the marks of classes. This comes once a second, and the marks are to lapse when it does not.
     MarkClasses(Vec<ClassRoute>),
+    /// All the marks of trials. They lapse in the same way, and this comes for as long as there are any.
+    MarkTrials(Vec<TrialRoute>),
     /// Ask where ordinary traffic to each goes. No further question comes until these are answered.
     AskKernel(Vec<IpNet>),
 
@@ -37,7 +40,17 @@ pub enum Action {
     Balance(Box<BalanceJob>),
     /// Only while the configuration asks for a recording.
     Record(Sample),
+    RecordTraffic(TrafficRecord),
     Report(Notice),
+}
+
+/// What a path's traffic has met lately.
+#[derive(Clone, Copy, Debug)]
+pub struct TrafficRecord {
+    pub at: Time,
+    pub destination: DestinationId,
+    pub link: LinkId,
+    pub figures: TrafficFigures,
 }
 
 /// What sets a destination's probes apart from the usual.
@@ -62,6 +75,14 @@ pub enum Notice {
     Obstructed(DestinationId, Option<Obstacle>),
     /// A destination's delay has followed it to its new link, so it stays there.
     OwnLoad(DestinationId),
+    /// Some new connections leave by `link` in place of `home`.
+    TrialStarted {
+        destination: DestinationId,
+        question: Question,
+        home: LinkId,
+        link: LinkId,
+    },
+    TrialEnded(DestinationId, Box<Conclusion>),
     /// A move to `link` failed its check, and the link is held down for the destination.
     Undone {
         destination: DestinationId,

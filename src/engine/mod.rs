@@ -11,9 +11,10 @@
 //! | `steering` | What may be steered, and the overrides in force |
 //! | `verify` | The checks of a move, and hold-downs |
 //! | `shared_fate` | Checks the destinations behind an AS when some of them degrade |
+//! | `passive` | What the site's own TCP traffic shows, and the verdicts of trials |
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
 //! | `rules` | The safety rules, as questions about one destination |
-//! | `reconciler`, `checks`, `roster`, `membership`, `balancing` | The work that joins those parts, a slice at a time |
+//! | `reconciler`, `checks`, `roster`, `membership`, `balancing`, `watching`, `trials` | The work that joins those parts, a slice at a time |
 //! | `traffic` | Forecasts and discovery. It uses the door like any driver |
 
 mod action;
@@ -36,13 +37,15 @@ pub mod steering;
 #[cfg(test)]
 mod tests;
 pub mod traffic;
+mod trials;
 pub mod verify;
 mod view;
+mod watching;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use action::{Action, Notice, ProbeOptions};
+pub use action::{Action, Notice, ProbeOptions, TrafficRecord};
 use balancing::Balancing;
 pub use balancing::LinkReading;
 use control::{Controller, Probe, Random};
@@ -53,6 +56,8 @@ use reconciler::Reconciler;
 use roster::Roster;
 use routes::{Effect, RouterEvent};
 use state::State;
+use steering::MARK_RENEWAL;
+use trials::Trials;
 pub use view::{DestinationView, View};
 
 use crate::base::units::{Family, LinkId, LinkSet, RouterId, Time};
@@ -60,8 +65,6 @@ use crate::config::Config;
 
 /// Destinations that each kind of work takes on in one call. That is about a millisecond of each.
 const SLICE: usize = 256;
-/// How often the marks of classes are renewed: a third of the shortest hold time.
-const MARK_RENEWAL: Duration = Duration::from_secs(1);
 /// With an exchange, one part in so many of the probe cap is set aside for comparing its members.
 const CONTEST_PART: u32 = 4;
 /// How long someone who waits for a place under the probe cap sleeps between tries.
@@ -73,6 +76,7 @@ pub struct Engine {
     reconciler: Reconciler,
     roster: Roster,
     balancing: Balancing,
+    trials: Trials,
     /// `None` until there has been a class.
     next_mark_renewal: Option<Time>,
     /// When someone who waits for a place under the probe cap tries next.
@@ -85,6 +89,7 @@ impl Engine {
             reconciler: Reconciler::default(),
             roster: Roster::default(),
             balancing: Balancing::new(&config.load),
+            trials: Trials::default(),
             next_mark_renewal: None,
             permit_wanted_at: None,
             state: State::new(Arc::clone(&config), now, random),
@@ -103,6 +108,9 @@ impl Engine {
     /// Whatever takes work for many destinations is left to [`Self::advance`].
     pub fn handle(&mut self, now: Time, event: Event) {
         let Self { state, reconciler, .. } = self;
+        if matches!(event, Event::Reload(_) | Event::Pins(_) | Event::Drained(_) | Event::Carrier { .. }) {
+            state.passive.marks_changed |= !state.passive.kept.is_empty();
+        }
         match event {
             Event::Reload(config) => self.reload(now, config),
             Event::Pins(pins) => state.destinations.set_pins(pins, &mut state.controller),
@@ -126,7 +134,7 @@ impl Engine {
             }
             Event::ContestProbe(event) => tell(&mut state.exchanges.contests, now, event),
             Event::ProbePermitWanted => self.permit_wanted_at = Some(now),
-            Event::Observed(_) => {}
+            Event::Observed(observations) => watching::on_observed(now, &observations, state),
             Event::Discovered(destination) => roster::put(now, &destination, Origin::Discovered, state, reconciler),
             Event::NoLongerFollowed(prefix) => roster::remove(now, prefix, Origin::Discovered, state, reconciler),
             Event::Rate(id, rate) => state.controller.set_rate(id, rate),
@@ -172,6 +180,9 @@ impl Engine {
         reconciler.advance(now, state, SLICE);
         checks::advance(now, state, reconciler, SLICE);
         shared_fate::advance(now, state, &mut reconciler.actions, SLICE);
+        watching::advance(now, state, reconciler, SLICE);
+        self.trials.advance(now, state, reconciler);
+        reconciler.apply_moves(now, state);
         state.routers.sweep();
         self.renew_marks(now);
     }
@@ -238,6 +249,8 @@ impl Engine {
             state.overrides.deadline(),
             state.verifier.deadline(),
             state.shared_fate.deadline(),
+            state.passive.next_review(),
+            self.trials.deadline(state),
         ];
         parts.into_iter().chain([self.next_mark_renewal, self.permit_wanted_at]).flatten().min()
     }

@@ -246,12 +246,14 @@ impl Reconciler {
         self.marks_changed |= state.overrides.mark(id).is_some();
         state.overrides.forget(id);
         state.verifier.forget(id);
+        state.passive.forget(id);
     }
 }
 
 /// Tells the controller what a destination and its classes may choose among.
 pub fn renew_offer(now: Time, id: DestinationId, state: &mut State) {
     let whole = state.destinations.whole_of(id);
+    state.passive.on_new_offer(whole);
     for part in state.destinations[whole].with_classes(whole) {
         let offer = rules::offer(View(state).destination(part));
         state.controller.set_offer(now, part, offer);

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::control::{Move, Offer, PathState, Reason};
+use super::passive::TrialObstacle;
 use super::routes::{OWN_BMP_PATH, Preference};
 use super::steering::{MAX_HOLES, Obstacle, Override};
 use super::verify::{Expected, Failure, INSTALL_GRACE, Subject};
 use super::view::DestinationView;
-use crate::base::units::{Family, LinkId, Time};
+use crate::base::units::{Family, LinkId, LinkSet, Time};
 use crate::config::{Mode, TargetMethod};
 
 /// A tunnel that is routed into itself is found dead well within this time of the move.
@@ -107,6 +108,54 @@ pub fn wanted_mark(class: DestinationView<'_>) -> Result<Option<LinkId>, Obstacl
         Some(_) if class.holes().count() > MAX_HOLES => Err(Obstacle::TooManyInside),
         wanted => Ok(wanted),
     }
+}
+
+/// What rules out every trial for a destination.
+pub fn trial_obstacle(destination: DestinationView<'_>) -> Option<TrialObstacle> {
+    let config = destination.config();
+    let is_mirrored = config.passive.as_ref().is_some_and(|passive| !passive.mirrors.is_empty());
+    if config.mode != Mode::Enforce {
+        Some(TrialObstacle::ObserveMode)
+    } else if is_mirrored || !destination.state.verifier.forwarding.is_routed_here(destination.id) {
+        Some(TrialObstacle::RouterElsewhere)
+    } else if destination.pin().is_some() {
+        Some(TrialObstacle::Pinned)
+    } else if destination.obstacle().is_some() || destination.holes().count() > MAX_HOLES {
+        Some(TrialObstacle::Unsteerable)
+    } else {
+        None
+    }
+}
+
+/// The links that a trial may send new connections by: those that the traffic could move to.
+pub fn links_to_try(destination: DestinationView<'_>, now: Time) -> LinkSet {
+    if destination.class().is_some() || awaits_kernel(destination) || trial_obstacle(destination).is_some() {
+        return LinkSet::default();
+    }
+    let open = destination.state.controller.links_open_to_trial(now, destination.id);
+    open.iter().filter(|link| may_keep_tried(destination, *link, now)).collect()
+}
+
+/// Whether the connections that a trial put on `link` may stay there (safety rules 2, 10, 12 and 13).
+pub fn may_keep_tried(destination: DestinationView<'_>, link: LinkId, now: Time) -> bool {
+    destination.config().makes_trials()
+        && may_use(destination, link)
+        && can_mark(destination, link)
+        && destination.path_state(link) != PathState::Down
+        && !destination.state.controller.drained().contains(link)
+        && destination.pin().is_none_or(|pin| pin == link)
+        && !destination.links_dead_to_traffic(now).contains(link)
+        && destination.holes().count() <= MAX_HOLES
+}
+
+/// Whether a trial's choice of `link` still stands: its traffic flows, and the operator has no other wish.
+pub fn upholds(destination: DestinationView<'_>, link: LinkId, now: Time) -> bool {
+    let stale_after = destination.measured().policy().stale_after;
+    let watched = destination.state.passive.get(destination.id);
+    watched.is_some_and(|watched| watched.has_answered_within(now, link, stale_after))
+        && !destination.state.controller.drained().contains(link)
+        && !destination.config().links[link.index()].backup_only
+        && destination.pin().is_none_or(|pin| pin == link)
 }
 
 /// What a move to another link must wait for.

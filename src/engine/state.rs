@@ -7,6 +7,7 @@ use rand::SeedableRng;
 use super::control::{Controller, Random};
 use super::destinations::Destinations;
 use super::exchange::Exchanges;
+use super::passive::Passive;
 use super::routes::Routers;
 use super::routes::site::SiteRouting;
 use super::shared_fate::SharedFate;
@@ -27,6 +28,7 @@ pub struct State {
     pub overrides: Overrides,
     pub verifier: Verifier,
     pub shared_fate: SharedFate,
+    pub passive: Passive,
 }
 
 impl State {
@@ -40,6 +42,7 @@ impl State {
             overrides: Overrides::new(&config.bgp),
             verifier: Verifier::new(now),
             shared_fate: SharedFate::default(),
+            passive: Passive::default(),
             config,
         }
     }

@@ -8,9 +8,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::control::balance::LinkHeadroom;
-use super::control::{self, Counters, Eligibility, Move, PathState, PathView};
+use super::control::{self, Counters, Eligibility, Move, PathState, PathView, TrafficFigures};
 use super::destinations::{Entry, Origin};
 use super::exchange::Member;
+use super::passive::{self, Conclusion, Trial};
 use super::peers::Level;
 use super::routes::{Rib, Router};
 use super::state::State;
@@ -104,6 +105,14 @@ impl<'a> View<'a> {
     /// Whether an incident stands for this move, which then needs no log line of its own.
     pub fn is_told_by_incident(self, moved: &Move) -> bool {
         self.0.shared_fate.stands_for(moved)
+    }
+
+    pub fn passive_counters(self) -> passive::Counters {
+        self.0.passive.counters
+    }
+
+    pub fn trial_count(self) -> usize {
+        self.0.passive.trials.len()
     }
 
     pub fn probe_counters(self) -> Counters {
@@ -353,9 +362,29 @@ impl<'a> DestinationView<'a> {
         self.state.overrides.mark(self.id).or_else(|| self.forwarding_link())
     }
 
+    /// What its TCP traffic by `link` has met lately.
+    pub fn traffic(self, now: Time, link: LinkId) -> Option<TrafficFigures> {
+        Some(self.state.passive.get(self.id)?.summary(now, link, self.measured().policy())?.figures)
+    }
+
+    pub fn trial(self) -> Option<&'a Trial> {
+        self.state.passive.trials.get(&self.id)
+    }
+
+    pub fn last_trial(self) -> Option<&'a Conclusion> {
+        self.state.passive.get(self.id)?.inquiry.last.as_deref()
+    }
+
+    /// The links on which its connections keep stalling, while those on the link in use do not.
+    pub(super) fn links_dead_to_traffic(self, now: Time) -> LinkSet {
+        let watched = self.state.passive.get(self.id).zip(self.forwarding_link());
+        watched.map(|(watched, in_use)| watched.dead_links(now, in_use)).unwrap_or_default()
+    }
+
     /// The links that can no longer carry its open connections, while the one in use can.
-    pub fn lost_links(self) -> LinkSet {
-        let is_down = |link| self.path_state(link) == PathState::Down;
+    pub fn lost_links(self, now: Time) -> LinkSet {
+        let dead = self.links_dead_to_traffic(now);
+        let is_down = |link| self.path_state(link) == PathState::Down || dead.contains(link);
         let Some(in_use) = self.forwarding_link().filter(|link| !is_down(*link)) else { return LinkSet::default() };
         let is_withdrawn = |link| match self.unusable(link) {
             // These only ask that new traffic go elsewhere.

@@ -63,6 +63,7 @@ impl Event {
             }
             Notice::Obstructed(id, obstacle) => Self::Obstacle { prefix: prefix(id), obstacle },
             Notice::OwnLoad(_) | Notice::Incident(_) => return None,
+            Notice::TrialStarted { .. } | Notice::TrialEnded(..) => return None,
         };
         Some(event)
     }

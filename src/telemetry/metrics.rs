@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::encoding::text::encode;
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
@@ -13,6 +13,8 @@ use prometheus_client::registry::Registry;
 use super::Troubles;
 use super::recent::Recent;
 use super::snapshot::{Link, Snapshot};
+use crate::base::input::values::Keyword;
+use crate::engine::passive::Outcome;
 
 type Label = [(&'static str, String); 1];
 type Gauges = Family<Label, Gauge<f64, std::sync::atomic::AtomicU64>>;
@@ -29,6 +31,10 @@ const BY_LINK: &[(&str, &str, Reading)] = &[
     ("link_loss_ratio", "Mean of the paths' loss", |l| l.figures.loss.value()),
     ("link_within_bounds_ratio", "Share of the paths that meet their policy", |l| l.figures.within_bounds.value()),
     ("link_gain_seconds", "Mean RTT saved over plain BGP", |l| Some(l.figures.gain.value()? / 1e3)),
+    ("link_traffic_rtt_seconds", "Mean of the paths' RTTs in TCP traffic", |l| Some(l.traffic.rtt.value()? / 1e3)),
+    ("link_traffic_resent_ratio", "Mean of the paths' shares of data sent again", |l| l.traffic.resent.value()),
+    ("link_traffic_unanswered_ratio", "Mean of the paths' shares of unanswered SYNs", |l| l.traffic.unanswered.value()),
+    ("link_paths_shunned", "Destinations whose traffic left the link after a trial", |l| Some(l.paths_shunned.into())),
 ];
 
 pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Result<String, std::fmt::Error> {
@@ -37,6 +43,8 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         ("enforcing", "1 in enforce mode, 0 in observe mode", f64::from(now.enforcing)),
         ("destinations", "Destinations being measured", now.prefixes.len() as f64),
         ("destinations_unsteerable", "Destinations that have an obstacle", now.unsteerable.into()),
+        ("destinations_probed_less", "Destinations whose traffic is busy and healthy", now.probed_less.into()),
+        ("trials_running", "Trials that are under way", now.trials_running as f64),
         ("paths_held_down", "Paths that are held down after a move was undone", now.held_down as f64),
         ("overrides", "Overrides in force", now.overrides as f64),
         ("longest_turn_seconds", "The longest that any work has held up the loop", now.longest_turn.ms / 1e3),
@@ -58,6 +66,9 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
     }
     registry.register("session_up", "Whether the BGP session is established", sessions);
 
+    let alarms = ConstCounter::new(now.passive.alarms);
+    registry.register("traffic_alarms", "Times that troubled flows started the failure detector", alarms);
+
     let mut count = |name: &str, help: &str, label: &'static str, values: &[(&str, u64)]| {
         let family = Family::<Label, Counter>::default();
         for (word, value) in values {
@@ -73,6 +84,8 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
     count("moves", "Decisions to change link", "reason", &moves);
     count("moves_undone", "Moves that failed their check", "cause", &now.undone);
     count("probes", "Probes that have ended", "outcome", &fates);
+    let trials = Vec::from_iter(Outcome::ALL.map(Keyword::word).into_iter().zip(now.passive.trials));
+    count("trials", "Trials that have ended", "outcome", &trials);
     count("event_command_errors", "Events that the command did not handle", "cause", &commands);
     let mut text = String::new();
     encode(&mut text, &registry)?;

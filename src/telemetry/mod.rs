@@ -88,7 +88,7 @@ impl Monitor {
             self.sampled = now;
             self.unfinished = Some(Snapshot::begin(view, covers, longest_turn));
         }
-        if let Some(snapshot) = self.unfinished.take_if(|snapshot| snapshot.add_destinations(view, SLICE)) {
+        if let Some(snapshot) = self.unfinished.take_if(|snapshot| snapshot.add_destinations(now, view, SLICE)) {
             self.on_snapshot(Arc::new(snapshot));
         }
         for (id, link) in view.config().live_links() {

@@ -7,10 +7,10 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 
 use crate::api::status::LongestTurn;
-use crate::base::units::{BitRate, LinkId};
+use crate::base::units::{BitRate, LinkId, Time};
 use crate::config::{self, Mode};
 use crate::engine::control::{Counters, PathState};
-use crate::engine::{DestinationView, View};
+use crate::engine::{DestinationView, View, passive};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mean {
@@ -45,6 +45,15 @@ pub struct Figures {
     pub offer: Mean,
 }
 
+/// What TCP traffic has met, as means over destinations.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// In milliseconds.
+    pub rtt: Mean,
+    pub resent: Mean,
+    pub unanswered: Mean,
+}
+
 #[derive(Debug, Default)]
 pub struct Link {
     pub name: String,
@@ -58,6 +67,8 @@ pub struct Link {
     pub paths_down: u32,
     pub carried: u32,
     pub figures: Figures,
+    pub traffic: Traffic,
+    pub paths_shunned: u32,
 }
 
 pub struct Snapshot {
@@ -75,6 +86,9 @@ pub struct Snapshot {
     /// Since the start, by cause.
     pub undone: Vec<(&'static str, u64)>,
     pub held_down: usize,
+    pub passive: passive::Counters,
+    pub trials_running: usize,
+    pub probed_less: u32,
     pub longest_turn: LongestTurn,
     pub prefixes: Vec<IpNet>,
     /// Milliseconds by destination, then link; NaN where there is no figure.
@@ -108,6 +122,9 @@ impl Snapshot {
             unsteerable: 0,
             undone: view.undone_moves(),
             held_down: view.hold_count(),
+            passive: view.passive_counters(),
+            trials_running: view.trial_count(),
+            probed_less: 0,
             longest_turn,
             prefixes: Vec::new(),
             rtts: Vec::new(),
@@ -115,25 +132,27 @@ impl Snapshot {
     }
 
     /// Takes in up to `limit` more destinations, and tells whether that was all of them.
-    pub fn add_destinations(&mut self, view: View<'_>, limit: usize) -> bool {
+    pub fn add_destinations(&mut self, now: Time, view: View<'_>, limit: usize) -> bool {
         // By name, since a reload may come between two calls.
         let column_of = |link: &config::Link| self.links.iter().position(|own| own.name == link.name);
         let columns: Vec<Option<usize>> = view.config().links.iter().map(column_of).collect();
         let before = self.prefixes.len();
         for destination in view.destinations_after(self.prefixes.last().copied()).take(limit) {
-            self.add(destination, |link| columns[link.index()]);
+            self.add(now, destination, |link| columns[link.index()]);
         }
         self.prefixes.len() - before < limit
     }
 
-    fn add(&mut self, destination: DestinationView<'_>, column: impl Fn(LinkId) -> Option<usize>) {
+    fn add(&mut self, now: Time, destination: DestinationView<'_>, column: impl Fn(LinkId) -> Option<usize>) {
         self.prefixes.push(destination.prefix());
         self.unsteerable += u32::from(destination.obstacle().is_some());
+        self.probed_less += u32::from(destination.measured().advice().is_calm);
         let row = self.rtts.len();
         self.rtts.resize(row + self.links.len(), f32::NAN);
         let rtts = &mut self.rtts[row..];
         for link in destination.links().iter() {
             let Some(column) = column(link) else { continue };
+            self.links[column].add_traffic(now, destination, link);
             if let Some(rtt) = self.links[column].add_path(destination, link) {
                 rtts[column] = rtt as f32;
             }
@@ -155,6 +174,16 @@ impl Snapshot {
 }
 
 impl Link {
+    fn add_traffic(&mut self, now: Time, destination: DestinationView<'_>, link: LinkId) {
+        self.paths_shunned += u32::from(destination.measured().advice().shunned.contains(link));
+        let Some(figures) = destination.traffic(now, link) else { return };
+        self.traffic.resent.add(figures.resent.0);
+        self.traffic.unanswered.add(figures.unanswered.0);
+        if let Some(rtt) = figures.rtt {
+            self.traffic.rtt.add(rtt.0);
+        }
+    }
+
     /// Gives the path's RTT, if it has one.
     fn add_path(&mut self, destination: DestinationView<'_>, link: LinkId) -> Option<f64> {
         let path = destination.path(link);

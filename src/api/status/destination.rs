@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::traffic::{Traffic, Trial};
 use crate::api::rounded;
 use crate::base::units::{LinkId, Millis, Time};
 use crate::engine::control::{PathState, PathView};
@@ -41,6 +42,16 @@ pub struct Destination {
     pub target: Option<IpAddr>,
     pub method: Option<String>,
     pub paths: Vec<Path>,
+    /// Its traffic is busy and healthy, so it gets fewer probes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub probed_less: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trial: Option<Trial>,
+    /// Why it can have no trial, though trials are turned on: as a word, and as a sentence.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trial_obstacle: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trial_problem: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<String>,
     /// Of an entry in `classes`.
@@ -71,6 +82,12 @@ pub struct Path {
     pub price: Option<f64>,
     pub feasible: Option<bool>,
     pub samples: u32,
+    /// What the site's TCP traffic has met on it lately.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traffic: Option<Traffic>,
+    /// Traffic left it for what it lost, and no trial has cleared it since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shunned: bool,
     /// On an exchange: the member that these figures are of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub member: Option<Member>,
@@ -189,6 +206,10 @@ impl Destination {
             target: measured.reference().map(|(target, _)| target),
             method: measured.reference().map(|(_, method)| method.to_string()),
             paths: destination.links().iter().map(|link| Path::of(destination, link, fastest, now)).collect(),
+            probed_less: measured.advice().is_calm,
+            trial: Trial::of(destination, now),
+            trial_obstacle: destination.trial_obstacle().map(|obstacle| obstacle.to_string()),
+            trial_problem: destination.trial_obstacle().map(|obstacle| obstacle.explain().to_owned()),
             peer: destination.peer().map(|peer| peer.name.clone()),
             name: None,
             classes: Vec::new(),
@@ -223,6 +244,8 @@ impl Path {
             price: destination.measured().quoted(link).map(|price| rounded(price.0)),
             feasible: destination.is_within_bounds(link),
             samples: path.loss.probes,
+            traffic: destination.traffic(now, link).map(Traffic::from),
+            shunned: destination.measured().advice().shunned.contains(link),
             member: destination.member(link).filter(|_| is_exchange).map(Member::from),
             contenders: destination.contenders(link).into_iter().map(Contender::of).collect(),
         }

@@ -3,6 +3,7 @@
 
 mod destination;
 mod text;
+mod traffic;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -34,6 +35,8 @@ pub struct Status {
     pub peers: Vec<Peer>,
     /// Why the kernel steers no class.
     pub marking_problem: Option<String>,
+    /// Why the kernel puts no connection on trial.
+    pub trial_problem: Option<String>,
     #[serde(default)]
     pub longest_turn: LongestTurn,
     /// Of all destinations, also when none is listed.
@@ -125,6 +128,7 @@ pub struct DaemonFacts {
     pub flows: Option<Flows>,
     pub peers: Vec<Peer>,
     pub marking_problem: Option<String>,
+    pub trial_problem: Option<String>,
     pub longest_turn: LongestTurn,
 }
 
@@ -142,6 +146,7 @@ impl Status {
             flows: facts.flows,
             peers: facts.peers,
             marking_problem: facts.marking_problem,
+            trial_problem: facts.trial_problem,
             longest_turn: facts.longest_turn,
             total: view.destination_count(),
             steered: view.override_count(),

@@ -7,6 +7,10 @@ use crate::base::table::{Table, or_dash};
 use crate::base::units::{BitRate, Millis, Price, Share};
 
 impl Destination {
+    fn is_trying(&self, link: &str) -> bool {
+        self.trial.as_ref().is_some_and(|trial| trial.outcome.is_none() && trial.link == link)
+    }
+
     fn note(&self) -> String {
         match (&self.problem, &self.wanted) {
             (Some(problem), _) => format!("cannot steer: {problem}"),
@@ -60,6 +64,9 @@ impl fmt::Display for Status {
                 "Flows: {records} records, {refused} datagrams refused; {prefixes} prefixes seen, {discovered} followed"
             )?;
         }
+        if let Some(problem) = &self.trial_problem {
+            writeln!(f, "Trials get no connections: {problem}")?;
+        }
         let mut routers = Table::new(&["ROUTER", "STATE", "PREFIXES", "PATHS"]);
         for router in &self.routers {
             routers.row(&[
@@ -89,6 +96,7 @@ impl fmt::Display for Status {
                     path.member.map(|member| format!("member {member}")),
                     path.one_way_delay_ms.map(|ms| format!("one way {}", Millis(ms))),
                     path.price.map(|price| format!("price {}", Price(price))),
+                    path.traffic.map(|traffic| format!("traffic {traffic}")),
                 ];
                 let note =
                     Vec::from_iter(extras.into_iter().flatten().chain(Some(note).filter(|note| !note.is_empty())))
@@ -99,6 +107,8 @@ impl fmt::Display for Status {
                     (true, false) => "bgp",
                     (false, _) if destination.backup.as_ref() == Some(&path.link) => "backup",
                     (false, _) if path.held_down.is_some() => "held down",
+                    (false, _) if destination.is_trying(&path.link) => "on trial",
+                    (false, _) if path.shunned => "shunned",
                     (false, _) if path.unusable.is_some() => "unusable",
                     (false, _) if !path.offered && destination.problem.is_none() => "no route",
                     (false, _) => "",

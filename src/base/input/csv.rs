@@ -20,7 +20,8 @@ pub struct CsvReader<const N: usize> {
     delimiter: u8,
     headings: [&'static str; N],
     columns: [usize; N],
-    width: usize,
+    /// All that the file has, simplified.
+    header: Vec<String>,
     /// The lines above the header.
     pub preamble: Vec<String>,
     number: u64,
@@ -74,7 +75,7 @@ impl<const N: usize> CsvReader<N> {
             delimiter: b',',
             headings,
             columns: [0; N],
-            width: 0,
+            header: Vec::new(),
             preamble: Vec::new(),
             number: 0,
             line: Vec::new(),
@@ -102,7 +103,7 @@ impl<const N: usize> CsvReader<N> {
                     self.headings.map(|wanted| found.iter().position(|heading| *heading == simplified(wanted)));
                 let Some(missing) = places.iter().position(Option::is_none) else {
                     self.columns = places.map(Option::unwrap_or_default);
-                    self.width = found.len();
+                    self.header.clone_from(&found);
                     let twice =
                         self.headings.iter().find(|h| found.iter().filter(|f| **f == simplified(h)).count() > 1);
                     return twice
@@ -182,10 +183,10 @@ impl<const N: usize> CsvReader<N> {
             if used == 0 || self.field(0).starts_with('#') && !(self.is_failed_formula)(self.field(0)) {
                 continue;
             }
-            if used > self.width || self.columns.iter().any(|column| *column >= count) {
+            if used > self.header.len() || self.columns.iter().any(|column| *column >= count) {
                 let line = excerpt(&String::from_utf8_lossy(&self.line));
                 return Err(
-                    self.error(format!("the row has {count} fields, but the header has {}: {line}", self.width))
+                    self.error(format!("the row has {count} fields, but the header has {}: {line}", self.header.len()))
                 );
             }
             if !self.get(0).starts_with(char::is_alphabetic) || simplified(self.get(0)) != simplified(self.headings[0])
@@ -199,6 +200,12 @@ impl<const N: usize> CsvReader<N> {
     /// The current row's cell under the heading at this position, trimmed.
     pub fn get(&self, heading: usize) -> &str {
         self.field(self.columns[heading])
+    }
+
+    /// The same, under a heading of one lower-case word that the file may lack. It is then empty.
+    pub fn optional(&self, heading: &str) -> &str {
+        let column = self.header.iter().position(|found| found == heading);
+        column.filter(|column| *column < self.ends.len()).map_or("", |column| self.field(column))
     }
 
     pub fn error(&self, problem: impl std::fmt::Display) -> anyhow::Error {

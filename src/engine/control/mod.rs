@@ -10,6 +10,7 @@
 //!
 //! Debug events carry the fields `destination` and `link`, as numbers, for the driver to name.
 
+mod advice;
 pub mod balance;
 mod budget;
 mod decide;
@@ -38,6 +39,7 @@ pub use decide::bounds::{Violation, violation};
 pub use decide::damping::Delay;
 pub use decide::price::Quote;
 pub use decide::reason::{Move, Reason};
+pub use decide::traffic::{TrafficAdvice, TrafficFigures, TrialResult};
 use destination::PreparedProbe;
 pub use destination::{Destination, Eligibility, Offer, Spec};
 use failure::LinkOutageWatch;

@@ -1,12 +1,15 @@
-//! The address ranges that a class's mark applies to.
+//! The address ranges that the mark of a class or a trial applies to.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
 use crate::base::units::{Family, LinkId};
 use crate::config::Dscp;
 
+/// How often marks are renewed: a third of the shortest hold time.
+pub const MARK_RENEWAL: Duration = Duration::from_secs(1);
 /// Routes and destinations inside a prefix, which its marks must leave out.
 pub const MAX_HOLES: usize = 256;
 
@@ -23,6 +26,27 @@ pub struct ClassRoute {
 pub fn class_routes(dscp: Dscp, prefix: IpNet, holes: Vec<IpNet>, link: LinkId) -> impl Iterator<Item = ClassRoute> {
     let family = Family::of_prefix(prefix);
     without(prefix, holes).into_iter().map(move |addresses| ClassRoute { dscp, family, addresses, link })
+}
+
+/// Connections to these addresses that a trial put on this link stay on it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TrialRoute {
+    pub family: Family,
+    pub addresses: RangeInclusive<u128>,
+    pub link: LinkId,
+    /// While the trial runs, one in so many new connections joins them.
+    pub one_in: Option<u32>,
+}
+
+/// For all of `prefix` but its `holes`.
+pub fn trial_routes(
+    prefix: IpNet,
+    holes: Vec<IpNet>,
+    link: LinkId,
+    one_in: Option<u32>,
+) -> impl Iterator<Item = TrialRoute> {
+    let family = Family::of_prefix(prefix);
+    without(prefix, holes).into_iter().map(move |addresses| TrialRoute { family, addresses, link, one_in })
 }
 
 fn span(prefix: IpNet) -> RangeInclusive<u128> {

@@ -9,7 +9,7 @@ mod preference;
 mod unusable;
 
 pub use assess::{Assessment, Assessor};
-pub use marks::{ClassRoute, MAX_HOLES, class_routes};
+pub use marks::{ClassRoute, MARK_RENEWAL, MAX_HOLES, TrialRoute, class_routes, trial_routes};
 pub use obstacle::Obstacle;
 #[cfg(test)]
 pub use overrides::SteeredPath;

@@ -7,6 +7,7 @@ mod exchange;
 mod faults;
 mod limits;
 mod next_hops;
+mod passive;
 mod shared_fate;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +20,7 @@ use rand::SeedableRng;
 use super::control::{Reply, ReplyKind};
 use super::routes::site::SiteRouting;
 use super::routes::{Attributes, Capabilities, Nlri, SessionState, Update, marker};
-use super::steering::{ClassRoute, Obstacle, RouteChange};
+use super::steering::{ClassRoute, Obstacle, RouteChange, TrialRoute};
 use super::verify::{CheckProbe, Failure, Forwarding, Source, Via};
 use super::*;
 use crate::base::units::{BitRate, DestinationId};
@@ -75,6 +76,7 @@ struct Site {
     dropped_routers: Vec<RouterId>,
     /// What the firewall holds of ours.
     class_routes: Vec<ClassRoute>,
+    trial_routes: Vec<TrialRoute>,
     kernel: Kernel,
     /// Whether a link drops ordinary traffic from a source.
     drops: fn(Source, LinkId) -> bool,
@@ -108,6 +110,7 @@ impl Site {
             notices: Vec::new(),
             dropped_routers: Vec::new(),
             class_routes: Vec::new(),
+            trial_routes: Vec::new(),
             kernel: |_| Forwarding::Unknown,
             drops: |_, _| false,
             check_replies: Vec::new(),
@@ -165,13 +168,14 @@ impl Site {
             Action::ChangeRoute(router, change) => self.receive(router, &change),
             Action::DropRouter(router) => self.dropped_routers.push(router),
             Action::MarkClasses(routes) => self.class_routes = routes,
+            Action::MarkTrials(routes) => self.trial_routes = routes,
             Action::AskKernel(prefixes) => {
                 let answers = prefixes.into_iter().map(|prefix| (prefix, (self.kernel)(self.steered_to(prefix))));
                 self.engine.handle(self.now, Event::Forwarding(answers.collect()));
             }
             Action::Balance(job) => self.engine.handle(self.now, Event::Balanced(Box::new(job.solve()))),
             Action::Report(notice) => self.notices.push(notice),
-            Action::PermitProbe | Action::Record(_) => panic!("nobody asked for {action:?}"),
+            Action::PermitProbe | Action::Record(_) | Action::RecordTraffic(_) => panic!("nobody asked for {action:?}"),
         }
     }
 

@@ -157,6 +157,11 @@ impl ForwardingWatch {
         !self.enabled || !matches!(unsteered, None | Some(Forwarding::Elsewhere(_)))
     }
 
+    /// Whether this host's kernel routes the traffic, as far as it has been asked.
+    pub fn is_routed_here(&self, id: DestinationId) -> bool {
+        self.watch(id).is_some_and(|watch| watch.unsteered != Some(Forwarding::Unknown))
+    }
+
     /// The kernel's choice without an override, where that is not what BGP's attributes say.
     pub fn contradiction(&self, id: DestinationId) -> Option<Forwarding> {
         self.watch(id)?.contradiction

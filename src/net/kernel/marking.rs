@@ -21,6 +21,10 @@ pub(super) const ALIVE: &str = "alive";
 /// Just after destination NAT, which may change where a packet is going.
 pub(super) const PRIORITY: i32 = -90;
 
+/// Before every chain of the operator's.
+pub(super) const FIRST: i32 = i32::MIN + 1;
+const LOCAL_ADDRESS: [u8; 4] = (libc::RTN_LOCAL as u32).to_ne_bytes();
+
 /// What the rules are made from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
@@ -47,35 +51,16 @@ impl Layout {
 
     fn build(&self, changes: &mut Transaction) {
         add_table(changes, self.interfaces.iter());
-        changes.add_chain("forwarded", "filter", libc::NF_INET_PRE_ROUTING, PRIORITY);
-        changes.add_chain("local", "route", libc::NF_INET_LOCAL_OUT, PRIORITY);
+        let chains = add_chains(changes);
         for (dscp, family, map) in self.maps() {
             changes.add_set(&map, Set::Marks(address_length(family) as u32));
-            let (octet, word) = ([dscp.octet()], (u16::from(dscp.octet()) << 4).to_be_bytes());
-            let (offset, mask, value): (_, &[u8], &[u8]) = match family {
-                Family::V4 => (1, &[0xfc], &octet),
-                Family::V6 => (0, &[0x0f, 0xc0], &word),
-            };
-            let class = [
-                Step::Load(Meta::Family),
-                Step::Is(&[number(family)]),
-                Step::LoadHeader { offset, length: mask.len() as u32 },
-                Step::Mask(mask),
-                Step::Is(value),
-                // Probes have a mark already, and another program's marks are its own business.
-                Step::Load(Meta::Mark),
-                Step::Is(&[0; 4]),
-                Step::Load(Meta::Family),
-                Step::IsIn(ALIVE),
-            ];
-            // Only what would leave by one of our links anyway: never what the operator routes elsewhere.
-            let forwarded = [Step::LoadRoute, Step::IsIn(LINKS)];
-            // A packet that bears one link's own address would be dropped by the next provider.
-            let is_local = u32::from(libc::RTN_LOCAL).to_ne_bytes();
-            let local = [Step::Load(Meta::OutputName), Step::IsIn(LINKS), Step::LoadSourceKind, Step::IsNot(&is_local)];
+            let class = ClassMatch::new(dscp, family);
+            // Probes have a mark already, and another program's marks are its own business.
+            let may_mark = [Step::Load(Meta::Mark), Step::Is(&[0; 4]), Step::Load(Meta::Family), Step::IsIn(ALIVE)];
             let mark = [load_destination(family), Step::LookUp(&map), Step::Store(Meta::Mark)];
-            changes.add_rule("forwarded", &[&class[..], &forwarded, &mark].concat());
-            changes.add_rule("local", &[&class[..], &local, &mark].concat());
+            for (chain, leaves_by_a_link) in chains {
+                changes.add_rule(chain, &[&class.steps()[..], &may_mark, leaves_by_a_link, &mark].concat());
+            }
         }
     }
 
@@ -88,6 +73,45 @@ impl Layout {
             changes.add_elements(&map, elements);
         }
     }
+}
+
+/// Matches the packets of one class in one family.
+pub(super) struct ClassMatch {
+    family: [u8; 1],
+    offset: u32,
+    mask: &'static [u8],
+    value: Vec<u8>,
+}
+
+impl ClassMatch {
+    pub fn new(dscp: Dscp, family: Family) -> Self {
+        let (offset, mask, value): (_, &[u8], _) = match family {
+            Family::V4 => (1, &[0xfc], vec![dscp.octet()]),
+            Family::V6 => (0, &[0x0f, 0xc0], (u16::from(dscp.octet()) << 4).to_be_bytes().to_vec()),
+        };
+        Self { family: [number(family)], offset, mask, value }
+    }
+
+    pub fn steps(&self) -> [Step<'_>; 5] {
+        [
+            Step::Load(Meta::Family),
+            Step::Is(&self.family),
+            Step::LoadHeader { offset: self.offset, length: self.mask.len() as u32 },
+            Step::Mask(self.mask),
+            Step::Is(&self.value),
+        ]
+    }
+}
+
+/// Adds the chains that mark forwarded packets and this host's own. With each comes its test that a
+/// packet would leave by one of our links anyway: never what the operator routes elsewhere.
+pub(super) fn add_chains(changes: &mut Transaction) -> [(&'static str, &'static [Step<'static>]); 2] {
+    changes.add_chain("forwarded", "filter", libc::NF_INET_PRE_ROUTING, PRIORITY);
+    changes.add_chain("local", "route", libc::NF_INET_LOCAL_OUT, PRIORITY);
+    let forwarded = &[Step::LoadRoute, Step::IsIn(LINKS)];
+    // A packet that bears one link's own address would be dropped by the next provider.
+    let local = &[Step::Load(Meta::OutputName), Step::IsIn(LINKS), Step::LoadSourceKind, Step::IsNot(&LOCAL_ADDRESS)];
+    [("forwarded", forwarded), ("local", local)]
 }
 
 /// A table of the daemon's own, with the sets [`ALIVE`] and [`LINKS`].

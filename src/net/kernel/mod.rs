@@ -1,4 +1,4 @@
-//! The kernel, over netlink: the probes' rules and tables, steering without BGP, the marks of classes,
+//! The kernel, over netlink: the probes' rules and tables, steering without BGP, the marks of classes and trials,
 //! translated connections, and what it does with ordinary traffic.
 //!
 //! Everything we install carries our protocol number, and nothing else is ever removed.
@@ -26,6 +26,7 @@ pub mod steering;
 pub mod survey;
 #[cfg(test)]
 mod tests;
+pub mod trials;
 mod underlay;
 
 pub use deletion_watch::DeletionWatch;

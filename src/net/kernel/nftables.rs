@@ -28,6 +28,10 @@ const REGISTER: u32 = 1;
 /// Of one message, whose list of elements must stay under 64 KiB.
 const MAX_ELEMENTS: usize = 512;
 
+pub const LABEL_BYTES: usize = 16;
+/// Conntrack's labels, one bit each.
+pub type Labels = [u8; LABEL_BYTES];
+
 /// Netlink attributes, end to end.
 #[derive(Clone, Default)]
 pub struct Attributes(Vec<u8>);
@@ -70,6 +74,8 @@ pub enum Meta {
     InputName = 6,
     OutputName = 7,
     Family = 15,
+    /// Of the transport header.
+    Protocol = 16,
 }
 
 /// Which way a packet goes in its connection.
@@ -98,15 +104,26 @@ pub enum Step<'a> {
         offset: u32,
         length: u32,
     },
+    LoadTransportHeader {
+        offset: u32,
+        length: u32,
+    },
+    LoadValue(&'a [u8]),
+    LoadRandom {
+        below: u32,
+    },
     /// The name of the interface by which the packet would be routed without a mark.
     LoadRoute,
     /// The same, with the mark that it has now.
     LoadMarkedRoute,
     /// The name of the interface by which an answer to the packet would be routed.
     LoadRouteBack,
-    /// Of the packet in its connection. Like the next two, this makes the kernel track connections.
+    /// Of the packet in its connection. Like the next four, this makes the kernel track connections.
     LoadDirection,
     LoadStatus,
+    LoadLabels,
+    /// Gives the connection those that are loaded. None can be taken away.
+    AddLabels,
     /// The address that the connection's packets in this direction are sent to, before translation.
     LoadDestinationOf(Direction, Family),
     /// What kind of address the source is, on the interface that the packet is routed to.
@@ -127,6 +144,8 @@ pub enum Step<'a> {
     Store(Meta),
     /// Ends the chain. Other chains still see the packet.
     Accept,
+    /// Goes on in a plain chain, and does not come back.
+    GoTo(&'a str),
 }
 
 impl Step<'_> {
@@ -136,11 +155,18 @@ impl Step<'_> {
             Self::Load(key) => ("meta", first.number(2, key as u32)),
             Self::Store(key) => ("meta", new().number(2, key as u32).number(3, REGISTER)),
             Self::LoadHeader { offset, length } => ("payload", first.number(2, 1).number(3, offset).number(4, length)),
+            Self::LoadTransportHeader { offset, length } => {
+                ("payload", first.number(2, 2).number(3, offset).number(4, length))
+            }
+            Self::LoadValue(value) => ("immediate", first.data(2, value)),
+            Self::LoadRandom { below } => ("numgen", first.number(2, below).number(3, 1)),
             Self::LoadRoute => ("fib", first.number(2, 2).number(3, 2)),
             Self::LoadMarkedRoute => ("fib", first.number(2, 2).number(3, 2 | 4)),
             Self::LoadRouteBack => ("fib", first.number(2, 2).number(3, 1)),
             Self::LoadDirection => ("ct", first.number(2, 1)),
             Self::LoadStatus => ("ct", first.number(2, 2)),
+            Self::LoadLabels => ("ct", first.number(2, 13)),
+            Self::AddLabels => ("ct", new().number(2, 13).number(4, REGISTER)),
             Self::LoadDestinationOf(direction, family) => {
                 let key = if family == Family::V4 { 20 } else { 22 };
                 ("ct", first.number(2, key).bytes(3, &[direction as u8]))
@@ -161,6 +187,10 @@ impl Step<'_> {
             Self::AddTo(set) => ("dynset", new().text(1, set).number(3, 1).number(4, REGISTER)),
             Self::Accept => {
                 let verdict = new().nested(2, &new().number(1, libc::NF_ACCEPT.cast_unsigned()));
+                ("immediate", new().number(1, 0).nested(2, &verdict))
+            }
+            Self::GoTo(chain) => {
+                let verdict = new().nested(2, &new().number(1, libc::NFT_GOTO.cast_unsigned()).text(2, chain));
                 ("immediate", new().number(1, 0).nested(2, &verdict))
             }
             Self::LookUp(map) => ("lookup", new().text(1, map).number(2, REGISTER).number(3, REGISTER)),
@@ -241,6 +271,11 @@ impl Transaction {
     pub fn add_chain(&mut self, name: &str, kind: &str, hook: i32, priority: i32) {
         let hook = new().number(1, hook.cast_unsigned()).number(2, priority.cast_unsigned());
         self.add(3, |table| table.text(3, name).nested(4, &hook).text(7, kind));
+    }
+
+    /// One that only other chains lead to.
+    pub fn add_plain_chain(&mut self, name: &str) {
+        self.add(3, |table| table.text(3, name));
     }
 
     pub fn add_rule(&mut self, chain: &str, steps: &[Step<'_>]) {

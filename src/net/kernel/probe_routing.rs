@@ -204,9 +204,10 @@ impl ProbeRouting {
                 let exempt = exempt.iter().copied().filter(|host| Family::of(*host) == family).collect();
                 self.prepare_table(link, table, family, Contents { hop, neighbours, exempt }).await?;
                 let mark = config.kernel.mark_of(id);
-                let selectors = match config.classes[..] {
-                    [] => &[Selector::Mark(mark)][..],
-                    _ => &[Selector::LocalMark(mark), Selector::ForwardedMark(mark)],
+                let selectors: &[Selector] = if config.classes.is_empty() && !config.makes_trials() {
+                    &[Selector::Mark(mark)]
+                } else {
+                    &[Selector::LocalMark(mark), Selector::ForwardedMark(mark)]
                 };
                 rules.extend(selectors.iter().map(|selector| Rule { family, table, selector: *selector }));
             }

@@ -17,10 +17,10 @@ const FORWARDED_PRIORITY: u32 = 32_765;
 pub enum Selector {
     /// Where only probes bear the mark.
     Mark(u32),
-    /// Probes, and this host's own packets of a class, which get their mark only after the operator's
+    /// Probes, and this host's own packets of a class or a trial, which get their mark only after the operator's
     /// rules have sent them to a link.
     LocalMark(u32),
-    /// Forwarded packets of a class. They get their mark before any rule has seen them.
+    /// Forwarded packets of those. They get their mark before any rule has seen them.
     ForwardedMark(u32),
 }
 

@@ -10,9 +10,11 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::{HEADINGS, VERSION, VERSION_LINE};
+use super::{Entry, HEADINGS, Kind, Row, TRAFFIC_HEADINGS, VERSION_LINE, Version};
 use crate::base::input::csv::CsvReader;
-use crate::base::units::{Millis, Time};
+use crate::base::input::text::excerpt;
+use crate::base::units::{Millis, Share, Time};
+use crate::engine::control::TrafficFigures;
 
 // Positions in `HEADINGS`.
 const TIME: usize = 0;
@@ -28,24 +30,22 @@ pub struct Reader {
     csv: CsvReader<4>,
     /// Whether times are dates rather than seconds; unknown before the first row.
     dated: Option<bool>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Row {
-    pub time: Time,
-    pub prefix: IpNet,
-    pub link: String,
-    pub rtt: Millis,
+    /// In version 1, any further column is the user's own.
+    has_traffic: bool,
 }
 
 impl Reader {
     pub fn new(name: &str, source: impl Read + 'static) -> anyhow::Result<Self> {
         let csv = CsvReader::new(name, source, HEADINGS)?;
         let stated = csv.preamble.iter().find_map(|line| line.trim_start_matches('"').strip_prefix(VERSION_LINE));
-        let version =
-            stated.and_then(|rest| rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()).unwrap_or(VERSION);
-        ensure!(version <= VERSION, "{name} is a trace of version {version}, which needs a newer routepilot");
-        Ok(Self { csv, dated: None })
+        let version = stated
+            .and_then(|rest| rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok())
+            .unwrap_or(Version::Probes as u32);
+        ensure!(
+            version <= Version::WithTraffic as u32,
+            "{name} is a trace of version {version}, which needs a newer routepilot"
+        );
+        Ok(Self { csv, dated: None, has_traffic: version == Version::WithTraffic as u32 })
     }
 
     /// An error about the row last read.
@@ -65,7 +65,30 @@ impl Reader {
         if !self.csv.next_row()? {
             return Ok(None);
         }
-        Ok(Some(Row { time: self.time()?, prefix: self.prefix()?, link: self.link()?, rtt: self.rtt()? }))
+        Ok(Some(Row { time: self.time()?, prefix: self.prefix()?, link: self.link()?, entry: self.entry()? }))
+    }
+
+    fn entry(&mut self) -> anyhow::Result<Entry> {
+        let rtt = self.rtt()?;
+        let [kind, hosts, resent, unanswered] = TRAFFIC_HEADINGS;
+        if !self.has_traffic || self.csv.optional(kind).is_empty() {
+            return Ok(Entry::Probe(rtt));
+        }
+        let kind = self.cell(kind, "a kind such as traffic", |text| Kind::all().find(|kind| kind.word() == text))?;
+        let share =
+            |text: &str| text.replace(',', ".").parse().ok().filter(|share| (0.0..=1.0).contains(share)).map(Share);
+        let figures = TrafficFigures {
+            hosts: self.cell(hosts, "a whole number", |text| text.parse().ok())?,
+            rtt: rtt.finite().map(Millis),
+            resent: self.cell(resent, "a share from 0 to 1", share)?,
+            unanswered: self.cell(unanswered, "a share from 0 to 1", share)?,
+        };
+        Ok(Entry::Traffic(kind, figures))
+    }
+
+    fn cell<T>(&self, heading: &str, expected: &str, read: impl Fn(&str) -> Option<T>) -> anyhow::Result<T> {
+        let text = self.csv.optional(heading);
+        read(text).ok_or_else(|| self.error(format!("{heading} \"{}\" is not {expected}", excerpt(text))))
     }
 
     fn time(&mut self) -> anyhow::Result<Time> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::*;
-use crate::base::units::{Millis, Time};
+use crate::base::units::{Millis, Share, Time};
 
 const CLEAN: &str =
     "time,prefix,link,rtt_ms\n0,198.18.1.0/24,a,30.5\n0,198.18.1.0/24,b,\n61.25,2001:db8::/48,zürich,1200\n";
@@ -19,14 +19,17 @@ fn row(millis: u64, rtt: f64) -> Row {
         time: Time::ZERO + Duration::from_millis(millis),
         prefix: "198.18.1.0/24".parse().unwrap(),
         link: "a".to_owned(),
-        rtt: Millis(rtt),
+        entry: Entry::Probe(Millis(rtt)),
     }
 }
 
 #[test]
 fn reads_csv_as_people_save_it() {
     let clean = rows(CLEAN).unwrap();
-    assert_eq!((&clean[0], clean[1].rtt, clean[2].time.elapsed().as_millis()), (&row(0, 30.5), Millis::LOST, 61_250));
+    assert_eq!(
+        (&clean[0], clean[1].entry, clean[2].time.elapsed().as_millis()),
+        (&row(0, 30.5), Entry::Probe(Millis::LOST), 61_250)
+    );
     let reordered = "Link;RTT (ms);note;Prefix;TIME\na;30,5;x;198.18.1.0/24;0\nb;;;198.18.1.0/24;0\nzürich;1200;;2001:db8::/48;61,25";
     let dated = CLEAN.replace("\n0,", "\n1970-01-01T01:00:00+01:00,").replace("61.25", "1970-01-01 00:01:01.25");
     let variants = [
@@ -67,7 +70,7 @@ fn a_bad_row_is_named_by_its_line() {
     assert!(
         rows("time,prefix,rtt_ms\n").unwrap_err().to_string().contains("line 1: the header lacks the column `link`")
     );
-    assert!(rows(format!("{VERSION_LINE}2\n{CLEAN}")).unwrap_err().to_string().contains("needs a newer routepilot"));
+    assert!(rows(format!("{VERSION_LINE}3\n{CLEAN}")).unwrap_err().to_string().contains("needs a newer routepilot"));
 }
 
 #[test]
@@ -78,10 +81,10 @@ fn a_recording_stays_within_its_size_and_keeps_the_newest_rows_whole() {
         (0..500).map(|n| row(1_800_000_000_000 + n, if n % 9 == 0 { f64::INFINITY } else { 30.25 })).collect();
     for batch in written.chunks(70) {
         // Each batch by a new daemon, whose predecessor died within a line.
-        Writer::new(path.clone(), 4_000).write(batch).unwrap();
+        Writer::new(path.clone(), 4_000, Version::Probes).write(batch).unwrap();
         std::fs::write(&path, [std::fs::read(&path).unwrap(), b"18000".into()].concat()).unwrap();
     }
-    Writer::new(path.clone(), 4_000).write(&[]).unwrap();
+    Writer::new(path.clone(), 4_000, Version::Probes).write(&[]).unwrap();
     let files = [previous, path].map(|file| std::fs::read(file).unwrap());
     assert!(files.concat().len() <= 4_000 && files[1].starts_with(b"# routepilot trace, version 1\n"));
     let kept = rows(files.concat()).unwrap();
@@ -92,8 +95,29 @@ fn a_recording_stays_within_its_size_and_keeps_the_newest_rows_whole() {
 fn a_recording_never_touches_a_file_that_is_not_one() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "precious").unwrap();
-    assert!(Writer::new(file.path().to_owned(), 4_000).write(&[row(0, 1.0)]).is_err());
+    assert!(Writer::new(file.path().to_owned(), 4_000, Version::Probes).write(&[row(0, 1.0)]).is_err());
     assert_eq!(std::fs::read(&file).unwrap(), b"precious");
+}
+
+#[test]
+fn a_recording_that_gains_traffic_sets_the_older_version_aside_and_both_are_read() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("trace.csv");
+    let figures = TrafficFigures { hosts: 7, rtt: Some(Millis(20.5)), resent: Share(0.0312), unanswered: Share(0.25) };
+    let traffic = Kind::all().map(|kind| Row { entry: Entry::Traffic(kind, figures), ..row(2_000, 0.0) });
+    let written: Vec<Row> = std::iter::once(row(1_000, 30.5)).chain(traffic).collect();
+    for version in [Version::Probes, Version::WithTraffic] {
+        Writer::new(path.clone(), 4_000, version).write(&written).unwrap();
+    }
+    assert_eq!(rows(std::fs::read(directory.path().join("trace.csv.1")).unwrap()).unwrap(), written[..1]);
+    let text = std::fs::read_to_string(path).unwrap();
+    assert_eq!(rows(text.clone()).unwrap(), written);
+    assert!(rows(text.replace("0.2500", "25")).unwrap_err().to_string().contains("line 4: unanswered \"25\""));
+}
+
+#[test]
+fn a_further_column_of_a_version_1_trace_means_nothing() {
+    assert_eq!(rows("time,prefix,link,rtt_ms,kind\n0,198.18.1.0/24,a,30.5,icmp\n").unwrap(), [row(0, 30.5)]);
 }
 
 proptest! {
@@ -106,7 +130,7 @@ proptest! {
             *place.get_mut(&mut bytes) = byte;
         }
         match rows(bytes) {
-            Ok(rows) => prop_assert!(rows.len() <= 3 && rows.iter().all(|row| row.rtt >= Millis(0.0))),
+            Ok(rows) => prop_assert!(rows.len() <= 3 && rows.iter().all(|row| matches!(row.entry, Entry::Probe(rtt) if rtt >= Millis(0.0)))),
             Err(error) => prop_assert!(error.to_string().starts_with("t.csv"), "{error}"),
         }
     }

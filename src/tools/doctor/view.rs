@@ -97,7 +97,7 @@ pub fn check_status(status: &Status, findings: &mut Findings) {
 }
 
 fn check_cooperation(status: &Status, findings: &mut Findings) {
-    if let Some(problem) = &status.marking_problem {
+    for problem in status.marking_problem.iter().chain(&status.trial_problem) {
         findings.on(Check::Daemon, "").broken(problem, "load those modules; the daemon tries again by itself");
     }
     let peers = status.peers.iter().map(|peer| (&peer.name, "the peer", &peer.session));

@@ -13,8 +13,9 @@ use crate::api::rounded;
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{DestinationId, LinkId, LinkSet, Millis, Share, Time};
 use crate::config::Policy;
-use crate::engine::control::{Controller, Offer, Random, Reason, Spec};
-use crate::telemetry::trace::Row;
+use crate::engine::control::{Controller, Offer, Random, Reason, Spec, TrafficAdvice, TrafficFigures, TrialResult};
+use crate::engine::passive::{Conclusion, Finding, Inquiry, Outcome, Question};
+use crate::telemetry::trace::{Entry, Kind, Row};
 
 const MAX_PREFIXES: usize = 100_000;
 const FIRST: LinkId = LinkId(0);
@@ -48,6 +49,15 @@ struct Series {
     round: LinkSet,
     active: LinkId,
     best: LinkId,
+    /// The link in use and its figures, from the row before a trial's own.
+    beside_trial: Option<(String, TrafficFigures)>,
+    inquiry: Inquiry,
+}
+
+impl Series {
+    fn link_named(&self, name: &str) -> Option<LinkId> {
+        self.links.iter().position(|link| link == name).map(|place| LinkId(place as u8))
+    }
 }
 
 pub struct Replay<P> {
@@ -56,6 +66,7 @@ pub struct Replay<P> {
     series: Vec<Series>,
     by_prefix: HashMap<IpNet, usize>,
     samples: u64,
+    traffic: TrafficCounts,
     /// Never moving, the controller, and the best in hindsight.
     tallies: [Tally; 3],
 }
@@ -69,6 +80,7 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
             series: Vec::new(),
             by_prefix: HashMap::new(),
             samples: 0,
+            traffic: TrafficCounts::default(),
             tallies: Default::default(),
         }
     }
@@ -78,7 +90,24 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
         let index = self.series_of(&row)?;
         let series = &self.series[index];
         ensure!(row.time >= series.time, "time goes backwards for {}; sort the rows by time", row.prefix);
-        let link = LinkId(series.links.iter().position(|name| *name == row.link).unwrap_or(series.links.len()) as u8);
+        match row.entry {
+            Entry::Probe(rtt) => return self.add_sample(index, row, rtt, switches),
+            Entry::Traffic(Kind::Ordinary, _) => self.traffic.reports += 1,
+            Entry::Traffic(Kind::BesideTrial, figures) => self.series[index].beside_trial = Some((row.link, figures)),
+            Entry::Traffic(Kind::Trial(outcome), figures) => self.add_trial(index, &row, outcome, figures, switches),
+        }
+        Ok(())
+    }
+
+    fn add_sample(
+        &mut self,
+        index: usize,
+        row: Row,
+        rtt: Millis,
+        switches: &mut impl FnMut(Switch<'_>),
+    ) -> anyhow::Result<()> {
+        let series = &self.series[index];
+        let link = series.link_named(&row.link).unwrap_or(LinkId(series.links.len() as u8));
         ensure!(link.index() < LinkId::LIMIT, "{} is over the limit of {} links", row.prefix, LinkId::LIMIT);
         if row.time > series.time || series.round.contains(link) {
             self.close_round(index, switches);
@@ -86,12 +115,53 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
         let series = &mut self.series[index];
         if link.index() == series.links.len() {
             series.links.push(row.link);
-            series.latest.push(row.rtt);
+            series.latest.push(rtt);
         }
-        (series.time, series.latest[link.index()]) = (row.time, row.rtt);
+        (series.time, series.latest[link.index()]) = (row.time, rtt);
         series.round.set(link, true);
         self.samples += 1;
         Ok(())
+    }
+
+    /// A trial cannot be made again, so its verdict is taken as it was recorded.
+    fn add_trial(
+        &mut self,
+        index: usize,
+        row: &Row,
+        outcome: Outcome,
+        tried: TrafficFigures,
+        switches: &mut impl FnMut(Switch<'_>),
+    ) {
+        self.close_round(index, switches);
+        let series = &mut self.series[index];
+        // Its first row may have gone with an older file.
+        let Some((home_name, home)) = series.beside_trial.take() else { return };
+        let result = TrialResult { home, tried };
+        let is_better = outcome == Outcome::Better;
+        self.traffic.trials += 1;
+        series.time = row.time;
+        let Some((home, link)) = series.link_named(&home_name).zip(series.link_named(&row.link)) else {
+            // No probe was answered, so the controller has nothing to add.
+            if is_better {
+                self.traffic.switches += 1;
+                switches(Switch {
+                    time: row.time,
+                    prefix: row.prefix,
+                    from: &home_name,
+                    to: &row.link,
+                    reason: Reason::Trial(result),
+                });
+            }
+            return;
+        };
+        let finding = Finding { outcome, loses_less: is_better, result };
+        let conclusion = Conclusion { at: row.time, question: Question::Trouble, home, link, finding };
+        series.inquiry.conclude(conclusion, Millis::default(), self.controller.destination(series.id).policy());
+        if is_better && series.active == home {
+            self.traffic.switches += 1;
+            self.controller.move_for_trial(row.time, series.id, link, result);
+            self.report_moves(index, switches);
+        }
     }
 
     fn series_of(&mut self, row: &Row) -> anyhow::Result<usize> {
@@ -117,6 +187,8 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
             round: LinkSet::default(),
             active: FIRST,
             best: FIRST,
+            beside_trial: None,
+            inquiry: Inquiry::default(),
         });
         self.by_prefix.insert(prefix, id.index());
         Ok(id.index())
@@ -125,6 +197,9 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
     /// Charges the round to the links chosen before it, and only then lets the controller see it.
     fn close_round(&mut self, index: usize, switches: &mut impl FnMut(Switch<'_>)) {
         let series = &mut self.series[index];
+        if series.round.is_empty() {
+            return;
+        }
         let (id, time, links) = (series.id, series.time, LinkId::all(series.links.len()));
         let destination = self.controller.destination(id);
         let (worst, known) = (Millis::from(destination.policy().max_rtt).0, destination.links());
@@ -145,13 +220,24 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
         if known != links.clone().collect() {
             self.controller.set_offer(time, id, Offer { links: links.collect(), bgp_best: Some(FIRST) });
         }
+        self.controller.advise(
+            time,
+            id,
+            TrafficAdvice { shunned: series.inquiry.shunned(time), ..TrafficAdvice::default() },
+        );
         self.controller.advance(time);
+        self.report_moves(index, switches);
+    }
+
+    fn report_moves(&mut self, index: usize, switches: &mut impl FnMut(Switch<'_>)) {
+        let series = &mut self.series[index];
         while let Some(moved) = self.controller.next_move() {
             let (from, to) = (series.active, moved.to.unwrap_or(FIRST));
             series.active = to;
+            series.inquiry.clear(to);
             self.tallies[1].switches += 1;
             switches(Switch {
-                time,
+                time: series.time,
                 prefix: series.prefix,
                 from: &series.links[from.index()],
                 to: &series.links[to.index()],
@@ -161,14 +247,14 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
     }
 
     pub fn finish(mut self, switches: &mut impl FnMut(Switch<'_>)) -> anyhow::Result<Summary> {
-        ensure!(self.samples > 0, "the trace has no rows");
+        ensure!(!self.series.is_empty(), "the trace has no rows");
         for index in 0..self.series.len() {
             self.close_round(index, switches);
         }
         let [never_move, controller, best_in_hindsight] = self.tallies.map(|tally| Score {
             mean_rtt_ms: (tally.lost < tally.rounds).then(|| rounded(tally.delay / (tally.rounds - tally.lost) as f64)),
-            loss: (tally.lost as f64 / tally.rounds as f64 * 1e6).round() / 1e6,
-            excess_ms: rounded(tally.excess / tally.rounds as f64),
+            loss: (tally.lost as f64 / tally.rounds.max(1) as f64 * 1e6).round() / 1e6,
+            excess_ms: rounded(tally.excess / tally.rounds.max(1) as f64),
             switches: tally.switches,
         });
         Ok(Summary {
@@ -178,6 +264,7 @@ impl<P: Fn(IpNet) -> Arc<Policy>> Replay<P> {
             never_move,
             controller,
             best_in_hindsight,
+            traffic: (self.traffic.reports + self.traffic.trials > 0).then_some(self.traffic),
         })
     }
 }
@@ -191,6 +278,15 @@ struct Score {
     switches: u64,
 }
 
+/// What the trace holds of the site's own traffic.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+struct TrafficCounts {
+    reports: u64,
+    trials: u64,
+    /// That trials called for.
+    switches: u64,
+}
+
 #[derive(Debug, Serialize)]
 pub struct Summary {
     version: u32,
@@ -199,6 +295,8 @@ pub struct Summary {
     never_move: Score,
     controller: Score,
     best_in_hindsight: Score,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    traffic: Option<TrafficCounts>,
 }
 
 impl fmt::Display for Summary {
@@ -212,6 +310,10 @@ impl fmt::Display for Summary {
             let rtt = or_dash(score.mean_rtt_ms.map(|ms| format!("{ms:.2} ms")));
             table.row(&[&name, &rtt, &Share(score.loss), &format!("{:.2} ms", score.excess_ms), &score.switches]);
         }
-        write!(f, "{} samples of {} prefixes\n\n{table}", self.samples, self.prefixes)
+        write!(f, "{} samples of {} prefixes\n\n{table}", self.samples, self.prefixes)?;
+        if let Some(TrafficCounts { reports, trials, switches }) = self.traffic {
+            writeln!(f, "\nTraffic: {reports} reports and {trials} trials, which made {switches} switches")?;
+        }
+        Ok(())
     }
 }

@@ -43,11 +43,14 @@ impl Damping {
         if now < self.held_until {
             return Some(Delay::Hold { until: self.held_until });
         }
-        let moves = self.penalty(now, policy);
-        if policy.penalty_limit > 0 && moves >= f64::from(policy.penalty_limit) {
-            return Some(Delay::Penalty { moves });
+        if self.is_penalised(now, policy) {
+            return Some(Delay::Penalty { moves: self.penalty(now, policy) });
         }
         self.contention_ends.filter(|until| now < *until).map(|until| Delay::Contention { until })
+    }
+
+    pub fn is_penalised(&self, now: Time, policy: &Policy) -> bool {
+        policy.penalty_limit > 0 && self.penalty(now, policy) >= f64::from(policy.penalty_limit)
     }
 
     pub fn allows_return_to(&self, link: LinkId, now: Time, policy: &Policy) -> bool {

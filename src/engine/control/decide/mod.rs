@@ -10,3 +10,4 @@ pub mod rank;
 pub mod reason;
 pub mod sociable;
 pub mod switch;
+pub mod traffic;

@@ -2,6 +2,7 @@
 
 use super::bounds::Violation;
 use super::loss_test::LossProof;
+use super::traffic::TrialResult;
 use crate::base::units::{BitRate, DestinationId, LinkId, Millis, Price, Share, Time};
 use crate::engine::control::measure::window::Quality;
 
@@ -21,6 +22,8 @@ pub enum Reason {
     BetterPath,
     /// It is the better path, and the loss test has shown that it loses less.
     LessLoss(LossProof),
+    /// New connections did better on it.
+    Trial(TrialResult),
     /// It is the better path only for what the providers ask.
     Price {
         from: Price,
@@ -65,6 +68,7 @@ impl Reason {
             Self::Undone => "move-undone",
             Self::BoundExceeded(_) => "bound-exceeded",
             Self::BetterPath | Self::LessLoss(_) => "better-path",
+            Self::Trial(_) => "trial",
             Self::Price { .. } => "price",
             Self::LeastBad => "least-bad",
             Self::Tie => "tie",
@@ -105,6 +109,9 @@ impl Move {
                 "{from} lost {} of {} probes while {to} lost {} of {} ({to}: {new})",
                 active.lost, active.probes, alternative.lost, alternative.probes
             ),
+            Reason::Trial(TrialResult { home, tried }) => {
+                format!("new connections did better by {to} ({to}: {tried}; {from}: {home})")
+            }
             Reason::Price { from: dear, to: cheap } => {
                 format!("the price is {dear} on {from} and {cheap} on {to} ({to}: {new}; {from}: {old})")
             }

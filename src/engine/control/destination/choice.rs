@@ -11,6 +11,7 @@ use crate::engine::control::decide::damping::Damping;
 use crate::engine::control::decide::loss_test::LossProof;
 use crate::engine::control::decide::own_load::OwnLoadWatch;
 use crate::engine::control::decide::reason::{Move, Reason};
+use crate::engine::control::decide::traffic::TrafficAdvice;
 use crate::engine::control::failure::Verdict;
 use crate::engine::control::paths::Paths;
 use crate::engine::control::shared::Context;
@@ -28,6 +29,7 @@ pub struct Offer {
 pub struct LinkChoice {
     pub pin: Option<LinkId>,
     pub quotes: Quotes,
+    pub advice: TrafficAdvice,
     /// The balancer's plan, whether or not it can be used at present.
     pub planned_backup: Option<LinkId>,
     offer: Offer,
@@ -237,6 +239,7 @@ impl LinkChoice {
 
     fn set_active(&mut self, link: Option<LinkId>, paths: &mut Paths) {
         self.active = link;
+        self.advice.upholds_choice = false;
         self.failed_over_from = None;
         self.own_load = None;
         paths.reset_sums();

@@ -9,6 +9,7 @@
 //! | [`ExtraProbes`] | When probes beyond the schedule are sent, to settle a doubt |
 //! | [`LinkChoice`] | Which link the traffic should use; [`LinkOptions`] compares the links for it |
 
+mod advice;
 mod choice;
 mod options;
 mod probe_schedule;
@@ -72,6 +73,8 @@ pub struct Destination {
     policy: Arc<Policy>,
     is_class: bool,
     schedule: ProbeSchedule,
+    /// When the slow schedule for calm traffic last ended.
+    calm_ended: Option<Time>,
     selection: TargetSelection,
     pub(super) paths: Paths,
     detector: FailureDetector,
@@ -141,6 +144,7 @@ impl Destination {
             policy,
             is_class: false,
             schedule: ProbeSchedule::default(),
+            calm_ended: None,
             selection: TargetSelection::new(),
             paths: Paths::new(now),
             detector: FailureDetector::default(),
@@ -187,7 +191,7 @@ impl Destination {
 
         let probed = if spec.targets.is_empty() { LinkSet::default() } else { spec.links };
         self.paths.keep_only(probed);
-        let stretch = self.stretch(shared);
+        let stretch = self.schedule_stretch(shared);
         self.schedule.configure(probed, pace_changed, stretch, &mut shared.context(now, self.id, &self.policy));
     }
 
@@ -199,7 +203,7 @@ impl Destination {
         for link in added.iter() {
             self.paths.restart(link, now);
         }
-        let stretch = self.stretch(shared);
+        let stretch = self.schedule_stretch(shared);
         self.schedule.configure(links, false, stretch, &mut shared.context(now, self.id, &self.policy));
     }
 
@@ -228,7 +232,7 @@ impl Destination {
     }
 
     pub(super) fn on_schedule_timer(&mut self, link: LinkId, due: Time, now: Time, shared: &mut Shared) {
-        let stretch = self.stretch(shared);
+        let stretch = self.schedule_stretch(shared);
         let mut cx = shared.context(now, self.id, &self.policy);
         let queued = self.schedule.on_timer(link, due, stretch, &mut cx);
         if queued {
@@ -505,7 +509,7 @@ impl Destination {
     /// Drops what has gone stale, and any decision that rested on it (safety rule 7).
     pub(super) fn expire(&mut self, now: Time, shared: &mut Shared) -> Option<Move> {
         self.choice.quotes.drop_expired(now);
-        let limit = self.policy.stale_after.mul_f64(self.stretch(shared));
+        let limit = self.stale_limit(now, shared);
         let all_are_stale = now - self.paths.last_reply() > limit;
         if all_are_stale {
             if self.selection.targets.reference.is_some() {
@@ -518,7 +522,7 @@ impl Destination {
         if is_stale(self.choice.planned_backup) {
             self.choice.planned_backup = None;
         }
-        if !is_stale(self.choice.active()) {
+        if !is_stale(self.choice.active()) || self.advice().upholds_choice {
             return None;
         }
         self.choice.release_to_bgp(Reason::Stale, &mut self.paths, &shared.context(now, self.id, &self.policy))

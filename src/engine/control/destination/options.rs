@@ -30,6 +30,8 @@ pub enum Eligibility {
         until: Time,
     },
     NoReturn,
+    /// Traffic left it for what it lost, and no trial has cleared it since.
+    Shunned,
     NoRoom {
         utilization: Share,
     },
@@ -59,6 +61,7 @@ pub enum Eligibility {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Drawbacks {
     drained: bool,
+    shunned: bool,
     not_the_planned_backup: bool,
     backup_only: bool,
     /// Zero if there is room.
@@ -112,6 +115,8 @@ impl<'a> LinkOptions<'a> {
             Some(Eligibility::Probation { until: probation.until() })
         } else if !self.choice.damping().allows_return_to(link, now, self.policy) {
             Some(Eligibility::NoReturn)
+        } else if self.choice.advice.shunned.contains(link) {
+            Some(Eligibility::Shunned)
         } else {
             None
         }
@@ -120,6 +125,20 @@ impl<'a> LinkOptions<'a> {
     /// The balancer knows the links' capacities, so a queue that has followed binds only the policy.
     fn is_open_to_policy(&self, link: LinkId, now: Time) -> bool {
         self.obstacle(link, now).is_none() && self.choice.avoids_for_own_load(link, self.paths, now).is_none()
+    }
+
+    /// A trial's move is one by choice, so the penalty for frequent moves binds it. The hold time does
+    /// not: the last move may be what led into the fault.
+    pub fn open_to_trial(&self, now: Time) -> LinkSet {
+        if self.choice.damping().is_penalised(now, self.policy) {
+            return LinkSet::default();
+        }
+        let is_open = |link: &LinkId| {
+            matches!(self.obstacle(*link, now), None | Some(Eligibility::Shunned))
+                && self.choice.avoids_for_own_load(*link, self.paths, now).is_none()
+                && self.has_room_on(*link)
+        };
+        self.choice.offered().iter().filter(is_open).collect()
     }
 
     /// The link as it would be with this destination on it. `None` without figures.
@@ -177,6 +196,7 @@ impl<'a> LinkOptions<'a> {
         let is_planned = self.choice.backup() == Some(link) && (has_room || !any_has_room);
         Drawbacks {
             drained: self.links.drained.contains(link),
+            shunned: self.choice.advice.shunned.contains(link),
             not_the_planned_backup: !is_planned,
             backup_only: self.links.backup_only.contains(link),
             overload: if has_room { 0 } else { (utilization.0 * UTILIZATION_STEPS) as u64 },

@@ -45,6 +45,12 @@ impl ProbeSchedule {
         }
     }
 
+    /// Takes up a new pace at once, and not only with the next slot.
+    pub fn restart(&mut self, stretch: f64, cx: &mut Context<'_>) {
+        let probed = LinkId::all(self.paths.len()).filter(|link| self.paths[link.index()].is_some()).collect();
+        self.configure(probed, true, stretch, cx);
+    }
+
     fn start(&mut self, link: LinkId, stretch: f64, cx: &mut Context<'_>) {
         let mut instants = Schedule::start(cx.now, cx.policy, stretch, cx.random);
         let due = instants.next(cx.policy, stretch, cx.random);

@@ -9,13 +9,16 @@ use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterMessa
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
 use rtnetlink::packet_core::{DefaultNla, Nla};
+use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 
+use crate::net::kernel::nftables::{LABEL_BYTES, Labels};
 use crate::net::kernel::route::Route;
 use crate::net::kernel::survey::client::{Netlink, means_discarded, route_request};
 
 /// From `linux/netfilter/nfnetlink_conntrack.h`.
 const CTA_ID: u16 = 12;
 const CTA_ZONE: u16 = 18;
+const CTA_LABELS: u16 = 22;
 const CTA_STATUS_MASK: u16 = 26;
 /// Of one walk through the table: eight times what the kernel holds by default.
 const MAX_CONNECTIONS: usize = 1 << 21;
@@ -28,6 +31,8 @@ pub struct Connection {
     pub public: IpAddr,
     pub far: IpAddr,
     pub is_translated: bool,
+    is_answered: bool,
+    labels: Labels,
     header: NetfilterHeader,
     /// What names it to the kernel.
     key: Vec<ConntrackAttribute>,
@@ -40,6 +45,7 @@ impl Connection {
         let mut original = None;
         let mut reply = None;
         let mut status = Status::empty();
+        let mut labels = [0; LABEL_BYTES];
         let mut key = Vec::new();
         for attribute in attributes {
             match &attribute {
@@ -50,6 +56,9 @@ impl Connection {
                 ConntrackAttribute::CtaTupleReply(tuple) => reply = ends(tuple),
                 ConntrackAttribute::CtaStatus(found) => status = *found,
                 ConntrackAttribute::Other(other) if matches!(other.kind(), CTA_ID | CTA_ZONE) => key.push(attribute),
+                ConntrackAttribute::Other(other) if other.kind() == CTA_LABELS && other.value_len() == LABEL_BYTES => {
+                    other.emit_value(&mut labels)
+                }
                 _ => {}
             }
         }
@@ -60,7 +69,8 @@ impl Connection {
             status.contains(Status::DstNat) && (is_public(called) || !status.contains(Status::SrcNat));
         let (inside, public, far) = if is_port_forward { (server, called, client) } else { (client, answered, server) };
         let is_translated = status.intersects(Status::NatMask);
-        Some(Self { inside, public, far, is_translated, header: message.header, key })
+        let is_answered = status.contains(Status::SeenReply);
+        Some(Self { inside, public, far, is_translated, is_answered, labels, header: message.header, key })
     }
 
     /// The route that its next packet would take if we did not keep it; `None` if there is none.
@@ -118,11 +128,20 @@ fn dump_request(filter: Vec<ConntrackAttribute>) -> NetfilterMessage {
 pub fn walk(
     netfilter: &mut Netlink,
     is_public: impl Fn(IpAddr) -> bool,
+    take: impl FnMut(Connection) -> io::Result<()>,
+) -> io::Result<()> {
+    walk_through(netfilter, dump_request(Vec::new()), is_public, take)
+}
+
+fn walk_through(
+    netfilter: &mut Netlink,
+    request: NetfilterMessage,
+    is_public: impl Fn(IpAddr) -> bool,
     mut take: impl FnMut(Connection) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut count = 0;
     let mut outcome = Ok(());
-    netfilter.dump(dump_request(Vec::new()), |message| {
+    netfilter.dump(request, |message| {
         if let Some(connection) = Connection::read(message, &is_public) {
             outcome = take(connection);
         }
@@ -132,12 +151,34 @@ pub fn walk(
     outcome
 }
 
+/// Asks for the connections whose source is translated, and that lack the status `without`. Linux
+/// ignores the filter before 5.15.
+fn translations_request(without: Status) -> NetfilterMessage {
+    let mask = DefaultNla::new(CTA_STATUS_MASK, (Status::SrcNat | without).bits().to_be_bytes().to_vec());
+    dump_request(vec![ConntrackAttribute::CtaStatus(Status::SrcNat), ConntrackAttribute::Other(mask)])
+}
+
+/// Deletes the translations with one of these labels that the far end has never answered.
+pub fn delete_unanswered(netfilter: &mut Netlink, labels: &Labels) -> io::Result<()> {
+    let mut deleting = Netlink::new(NETLINK_NETFILTER);
+    let has_label =
+        |connection: &Connection| connection.labels.iter().zip(labels).any(|(own, wanted)| own & wanted != 0);
+    walk_through(
+        netfilter,
+        translations_request(Status::SeenReply),
+        |_| false,
+        |connection| {
+            if connection.is_translated && !connection.is_answered && has_label(&connection) {
+                connection.delete(&mut deleting)?;
+            }
+            Ok(())
+        },
+    )
+}
+
 pub fn has_source_translation(netfilter: &mut Netlink) -> io::Result<bool> {
-    let mask = DefaultNla::new(CTA_STATUS_MASK, Status::SrcNat.bits().to_be_bytes().to_vec());
-    let filter = vec![ConntrackAttribute::CtaStatus(Status::SrcNat), ConntrackAttribute::Other(mask)];
     let mut found = false;
-    netfilter.dump(dump_request(filter), |message| {
-        // Linux ignores the filter before 5.15.
+    netfilter.dump(translations_request(Status::empty()), |message| {
         found = Connection::read(message, |_| false).is_some_and(|connection| connection.is_translated);
         if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     })?;

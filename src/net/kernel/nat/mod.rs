@@ -25,6 +25,7 @@ use std::io;
 use std::sync::Arc;
 
 use addresses::{Addresses, Interfaces};
+pub(super) use conntrack::delete_unanswered;
 use detection::Detector;
 pub use release::{LostPaths, Release};
 use rtnetlink::sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};

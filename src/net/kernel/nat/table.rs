@@ -17,16 +17,15 @@ use super::tag;
 use crate::base::units::{Family, LinkId, LinkSet};
 use crate::config::{Config, Kernel};
 use crate::net::kernel::interface;
-use crate::net::kernel::marking::{self, ALIVE, LINKS};
+use crate::net::kernel::marking::{self, ALIVE, FIRST, LINKS};
 use crate::net::kernel::nftables::{self, Direction, Meta, Set, Step, Transaction};
 use crate::net::kernel::survey::client::Netlink;
 
 const ARRIVING: &str = "arriving";
 const LOCAL: &str = "local";
 const LEAVING: &str = "leaving";
-/// After and before every chain of the operator's. Conntrack confirms a connection at `i32::MAX`.
+/// After every chain of the operator's. Conntrack confirms a connection at `i32::MAX`.
 const LAST: i32 = i32::MAX - 1;
-const FIRST: i32 = i32::MIN + 1;
 /// How long a link counts as using an address after its last new connection. Until then, an address
 /// that has moved to another link counts as shared.
 const SEEN_FOR: Duration = Duration::from_secs(3_600);
