@@ -57,7 +57,7 @@ fn workloads() -> [(&'static str, &'static str, Vec<Vec<u8>>); 4] {
     let sample = |index| {
         let mut header = ethernet(&[0x0800], &ipv4_packet(&destination(index), 1_500));
         header.resize(128, 0);
-        flow_sample(100, 7, &[raw_header(1, 1_518, &header), tagged(1_001, &words(&[1, 0x6440_0101, 24, 24]))])
+        flow_sample(100, 7, &[raw_header(1, 1_518, &header), extended_router("100.64.1.1")])
     };
     [
         ("NetFlow v5", "nfcapd", datagrams(30, fixed, |_, first, records| v5(10_000, first, 0, records))),

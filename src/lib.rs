@@ -27,6 +27,7 @@ pub mod internals {
     pub use crate::config::{Load, Objective};
     pub use crate::engine::control::Random;
     pub use crate::engine::control::balance::{Balancer, Demand, LinkLoad, Utilization};
+    pub use crate::net::capture::{Frame, Sample, Settings, Tap, Watcher, Way};
     pub use crate::net::flows::{Collector, Counters, Flow};
     pub use crate::tools::plan::offers::internals as offers;
 }

@@ -1,4 +1,10 @@
-//! The flow collector against real exporters, which read a capture file and export to loopback.
+//! The flow collector against real exporters, which read a capture file and export to loopback, and
+//! against tshark's reading of the datagrams that the unit tests write.
+
+// The unit tests' writer of datagrams, of which these need only a part.
+#[allow(dead_code)]
+#[path = "../src/net/flows/tests/export.rs"]
+mod datagrams;
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
@@ -20,10 +26,21 @@ const GAP: Duration = Duration::from_millis(100);
 const V4_LENGTH: u64 = 1_000;
 const V6_LENGTH: u64 = 700;
 
-/// A pcap file of one IPv4 flow and then one IPv6 flow.
-fn capture() -> Result<Vec<u8>> {
+/// A pcap file of Ethernet frames, one every `GAP`.
+fn pcap(frames: &[Vec<u8>]) -> Vec<u8> {
     let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
     let mut file = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1]);
+    for (index, frame) in (0..).zip(frames) {
+        let (time, length) = (Duration::from_secs(1_700_000_000) + GAP * index, frame.len() as u32);
+        file.extend(words(&[time.as_secs() as u32, time.subsec_micros(), length, length]));
+        file.extend(frame);
+    }
+    file
+}
+
+/// One IPv4 flow and then one IPv6 flow.
+fn capture() -> Result<Vec<u8>> {
+    let mut frames = Vec::new();
     for index in 0..2 * PACKETS {
         let link = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]);
         let (ip, payload) = if index < PACKETS {
@@ -33,11 +50,9 @@ fn capture() -> Result<Vec<u8>> {
         };
         let mut frame = Vec::new();
         ip.udp(4_000, 9).write(&mut frame, &vec![0; payload as usize])?;
-        let (time, length) = (Duration::from_secs(1_700_000_000) + GAP * index, frame.len() as u32);
-        file.extend(words(&[time.as_secs() as u32, time.subsec_micros(), length, length]));
-        file.extend(frame);
+        frames.push(frame);
     }
-    Ok(file)
+    Ok(pcap(&frames))
 }
 
 /// Runs an exporter in a folder that holds `traffic.pcap`, and gives the IPv4 and the IPv6 flows.
@@ -110,5 +125,61 @@ fn reads_sflow_from_pmacct() -> Result<()> {
         assert!((PACKETS - 7..=PACKETS).contains(&(flows.len() as u32)), "{} samples", flows.len());
         assert!(flows.iter().all(|flow| flow.bytes == length && flow.duration.is_zero()), "{flows:?}");
     }
+    Ok(())
+}
+
+/// The datagram's flows as we read them, and the last value that tshark reads for each of `fields`.
+fn read_both_ways(datagram: &[u8], port: u16, fields: &[&str]) -> Result<(Vec<Flow>, Vec<String>)> {
+    let mut frame = Vec::new();
+    let link = PacketBuilder::ethernet2([2; 6], [2; 6]);
+    link.ipv4([127, 0, 0, 1], [127, 0, 0, 1], 64).udp(50_000, port).write(&mut frame, datagram)?;
+    let file = tempfile::NamedTempFile::new()?;
+    fs::write(&file, pcap(&[frame]))?;
+    let mut command = Command::new(locate("tshark")?);
+    command.args(["-n", "-T", "fields", "-E", "occurrence=l", "-r"]).arg(file.path());
+    let output = command.args(fields.iter().flat_map(|field| ["-e", field])).output()?;
+    anyhow::ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let theirs = String::from_utf8(output.stdout)?.trim_end_matches('\n').split('\t').map(str::to_owned).collect();
+
+    let mut ours = Vec::new();
+    Collector::new(&[Ipv4Addr::LOCALHOST.into()], 1).receive((Ipv4Addr::LOCALHOST, 50_000).into(), datagram, |flow| {
+        ours.push(flow);
+    });
+    Ok((ours, theirs))
+}
+
+#[test]
+fn reads_an_sflow_sample_from_a_vlan_as_tshark_does() -> Result<()> {
+    use datagrams::*;
+    let header = raw_header(1, 1_018, &ethernet(&[0x0800], &ipv4_packet(&V4[1].octets(), 1_000)));
+    let datagram = sflow(0, 0, &[flow_sample(100, 7, &[extended_switch(100), header, extended_router("100.64.2.1")])]);
+    let fields = ["sflow_245.vlan.in", "sflow_245.nexthop", "ip.dst", "ip.len", "sflow.flow_sample.sampling_rate"];
+    let (ours, theirs) = read_both_ways(&datagram, 6_343, &fields)?;
+    assert_eq!(theirs, ["100", "100.64.2.1", "198.18.1.1", "1000", "100"]);
+    let [Flow { next_hop, destination, bytes, .. }] = ours[..] else { panic!("{ours:?}") };
+    assert_eq!((next_hop, destination, bytes), (theirs[1].parse().ok(), theirs[2].parse()?, 100_000));
+    Ok(())
+}
+
+#[test]
+fn reads_ios_xr_sampling_frame_sections_and_drops_as_tshark_does() -> Result<()> {
+    use datagrams::*;
+    let sampler = [number(302, 4, 1), number(305, 4, 1), number(304, 2, 3), number(309, 4, 1), number(310, 4, 256)];
+    let section = (315, ethernet(&[0x0800], &ipv4_packet(&V4[1].octets(), 1_000)));
+    let denied = [(8, octets("203.0.113.1")), (12, octets("198.18.2.1")), number(1, 4, 500), number(89, 1, 129)];
+    let sets = [ipfix_option(&sampler), described(2, 256, &[number(302, 4, 1), section]), described(2, 257, &denied)];
+    let fields = [
+        "cflow.selector_algorithm",
+        "cflow.sampling_size",
+        "cflow.sampling_population",
+        "ip.dst",
+        "ip.len",
+        "cflow.forwarding_status",
+    ];
+    let (ours, theirs) = read_both_ways(&ipfix(0, 0, 0, &sets), 2_055, &fields)?;
+    // The status 2 is "dropped".
+    assert_eq!(theirs, ["3", "1", "256", "198.18.1.1", "1000", "2"]);
+    let [Flow { destination, bytes, .. }] = ours[..] else { panic!("{ours:?}") };
+    assert_eq!((destination, bytes), (theirs[3].parse()?, 256_000));
     Ok(())
 }

@@ -132,7 +132,7 @@ impl fmt::Display for BitRate {
 }
 
 /// A link's position in the configuration.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(pub u8);
 
 impl LinkId {

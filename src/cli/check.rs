@@ -44,7 +44,9 @@ pub fn run(file: &ConfigFile, format: Format) -> anyhow::Result<()> {
 fn warnings(config: &Config, probe_rate: f64) -> Vec<String> {
     let mut all = Vec::new();
     if config.destinations.is_empty() && config.discovery.is_none() {
-        all.push("there is nothing to steer: add a [[destination]], or [flows] and [discovery]".to_owned());
+        all.push(
+            "there is nothing to steer: add a [[destination]], or [discovery] with [passive] or [flows]".to_owned(),
+        );
     }
     if probe_rate > f64::from(config.probe.max_rate) {
         all.push(format!(

@@ -36,7 +36,7 @@ pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, Ti
 pub use probe::{Dscp, Kernel, Method, Probing, TargetMethod};
 pub use record::Record;
 pub use site::Destination;
-pub use traffic::{Action, Discovery, Flows, Forecast};
+pub use traffic::{Action, Discovery, Flows, Forecast, MAX_SAMPLING, Volumes};
 
 use crate::base::input::document::{Document, Parsed, Section, Value, suggest};
 use crate::base::input::text::excerpt;
@@ -114,6 +114,11 @@ impl Config {
         found.ok_or_else(|| anyhow::anyhow!("there is no link {}: {}", excerpt(name), help()))
     }
 
+    /// `None` if nothing tells how much is sent where.
+    pub fn volumes(&self) -> Option<&Volumes> {
+        self.flows.as_ref().map(|flows| &flows.volumes).or_else(|| self.passive.as_ref()?.volumes.as_ref())
+    }
+
     pub fn exchanges(&self) -> LinkSet {
         self.live_links().filter(|(_, link)| link.is_exchange()).map(|(id, _)| id).collect()
     }
@@ -154,10 +159,10 @@ impl Config {
             link::read_links(top.require("link", "a [[link]] table for each provider")?, kernel.steering.is_some())?;
         let policies = top.optional("policy", Policies::read)?.unwrap_or_default();
         let classes = top.optional("class", |v| class::read_classes(v, &policies, &probe))?.unwrap_or_default();
-        let passive = top.optional("passive", |v| Passive::read(v, &links))?;
-        top.only_with(&["discovery"], top.get("flows").is_some(), "[flows] as well")?;
+        top.only_with(&["discovery"], knows_volumes(&top), "[passive] or [flows] as well")?;
         let discovery = top.optional("discovery", |v| Discovery::read(v, &policies, &classes))?;
         let flows = top.optional("flows", |v| Flows::read(v, discovery.as_ref()))?;
+        let passive = top.optional("passive", |v| Passive::read(v, &links, flows.is_some(), discovery.as_ref()))?;
         let own = top.optional("site", Site::read)?;
         let peers = top.optional("peer", |v| cooperation::read_peers(v, own.as_ref()))?.unwrap_or_default();
         top.only_with(&["site"], peers.iter().any(|peer| peer.address.is_some()), "a [[peer]] with an `address`")?;
@@ -193,19 +198,25 @@ impl Config {
     }
 }
 
+fn knows_volumes(top: &Section<'_>) -> bool {
+    top.get("flows").is_some() || top.get("passive").is_some()
+}
+
 /// That load can be measured wherever it is asked for.
 fn check_load(top: &Section<'_>, load: &Load, links: &[Link], policies: &Policies) -> Parsed<()> {
     top.only_with(&["load"], links.iter().any(|link| link.capacity.is_some()), "a `capacity` on the links")?;
     let by_flows = load.source == LoadSource::Flows;
-    if by_flows && top.get("flows").is_none() {
-        return Err(top.at("load").problem("load.source is \"flows\", but there is no [flows] table", "add one"));
+    if by_flows && !knows_volumes(top) {
+        return Err(top
+            .at("load")
+            .problem("load.source is \"flows\", but there is no [flows] table", "add one, or [passive]"));
     }
     for (link, written) in links.iter().zip(top.at("link").items()) {
         let name = &link.name;
-        if link.flow_interface.is_some() && !by_flows {
+        if link.flow_interface.is_some() && !(by_flows && top.get("flows").is_some()) {
             return Err(written.problem(
                 format!("`flow-interface` of link {name} has no effect"),
-                "remove it, or set load.source = \"flows\"",
+                "remove it, or set load.source = \"flows\" beside a [flows] table",
             ));
         }
         if link.capacity.is_some()

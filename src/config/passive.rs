@@ -1,7 +1,7 @@
 //! `[passive]`: evidence from the site's own traffic.
 
-use super::Link;
 use super::link::interface;
+use super::{Discovery, Link, Volumes};
 use crate::base::input::document::{Parsed, Value, suggest};
 use crate::base::units::{LinkId, Share};
 
@@ -20,6 +20,8 @@ pub struct Passive {
     pub max_flows: usize,
     /// A link that has none is watched on its own interface.
     pub mirrors: Vec<Mirror>,
+    /// `None` beside `[flows]`: the exporters supply the volumes then, so that nothing counts twice.
+    pub volumes: Option<Volumes>,
 }
 
 /// Where a copy of a link's frames arrives, when the router is another box.
@@ -38,18 +40,37 @@ pub type MacAddress = [u8; 6];
 
 impl Default for Passive {
     fn default() -> Self {
-        Self { trials: false, max_cpu: Share(0.1), max_flows: 65_536, mirrors: Vec::new() }
+        Self { trials: false, max_cpu: Share(0.05), max_flows: 65_536, mirrors: Vec::new(), volumes: None }
     }
 }
 
 impl Passive {
-    pub(super) fn read(value: Value<'_>, links: &[Link]) -> Parsed<Self> {
-        let table = value.section(&["trials", "max-cpu", "max-flows", "mirror"])?;
+    pub(super) fn read(
+        value: Value<'_>,
+        links: &[Link],
+        has_exporters: bool,
+        discovery: Option<&Discovery>,
+    ) -> Parsed<Self> {
+        let table = value.section(&[
+            "trials",
+            "max-cpu",
+            "max-flows",
+            "mirror",
+            "local",
+            "interval",
+            "forecast",
+            "forecast-window",
+            "lpema-alpha",
+        ])?;
         let mut passive = Self::default();
         table.set("trials", &mut passive.trials, Value::flag)?;
         table.set("max-cpu", &mut passive.max_cpu, max_cpu)?;
-        table.set("max-flows", &mut passive.max_flows, |v| v.integer(256..=1 << 22))?;
+        table.set("max-flows", &mut passive.max_flows, |v| v.integer(256..=1 << 20))?;
         table.set("mirror", &mut passive.mirrors, |v| read_mirrors(v, links))?;
+        table.only_with(Volumes::KEYS, !has_exporters, "it in [flows]")?;
+        if !has_exporters {
+            passive.volumes = Some(Volumes::read(&table, discovery)?);
+        }
         Ok(passive)
     }
 }

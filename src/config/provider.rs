@@ -83,7 +83,8 @@ impl Provider {
     /// How often loads are taken and prices renewed.
     pub fn interval(&self) -> Duration {
         match &self.load {
-            Load::File { interval, .. } | Load::Flows(Flows { interval, .. }) => *interval,
+            Load::File { interval, .. } => *interval,
+            Load::Flows(flows) => flows.volumes.interval,
         }
     }
 

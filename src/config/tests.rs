@@ -71,6 +71,8 @@ site.toml:5:1: unknown key `router_id` in `bgp`
 #[test]
 fn mistakes_are_refused_by_name() {
     let with = |more: &str| format!("{MINIMAL}{more}\n");
+    let flows = "[flows]\nlisten = \"127.0.0.1:2055\"\nexporters = \"127.0.0.1\"\n";
+    let mirror = "[[passive.mirror]]\nlink = \"a\"\ninterface = \"eth3\"\n";
     let cases = [
         (MINIMAL.replace("\"b\"", "\"a\""), "`name` \"a\" is a duplicate"),
         (MINIMAL.replace("100.64.2.1", "100.64.1.1"), "gateway 100.64.1.1 already belongs to link \"a\""),
@@ -97,6 +99,14 @@ fn mistakes_are_refused_by_name() {
         (with("policy = \"defualt\""), "\"defualt\" is an unknown policy"),
         (with("[[destination]]\nprefix = \"198.18.1.0/24\""), "\"198.18.1.0/24\" is a duplicate"),
         (with("[[destination]]\nprefix = \"2001:db8::/48\""), "no link has an IPv6 gateway"),
+        (with("[discovery]"), "or set [passive] or [flows] as well"),
+        (with("[passive]\nmax-cpu = \"0%\""), "is too low"),
+        (with(&format!("{flows}[passive]\nlocal = \"203.0.113.0/24\"")), "or set it in [flows]"),
+        (with(&format!("{flows}sampling-override = {{ \"192.0.2.9\" = 5 }}")), "is for none of the exporters"),
+        (with(mirror), "nothing tells which of the mirrored frames are outbound"),
+        (with(&mirror.replace("\"a\"", "\"c\"")), "is an unknown link"),
+        (with(&format!("{mirror}gateway-mac = \"02:00:00:00:01\"")), "is not a MAC address"),
+        (with(&format!("{mirror}gateway-mac = \"02:00:00:00:00:01\"\n").repeat(2)), "the same frames could belong"),
         (with("[policy.default]\nslot = 8"), "`slot` 8 has no unit"),
         (with("[policy.default]\nmax-rtt = \"300\""), "`max-rtt` \"300\" has no unit"),
         (with("[policy.default]\nslot = 8s"), "not valid TOML"),

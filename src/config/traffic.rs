@@ -7,9 +7,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::{Class, Policies, Policy, class};
-use crate::base::input::document::{Parsed, Value};
+use crate::base::input::document::{Parsed, Section, Value};
 use crate::base::input::values::keywords;
 use crate::base::units::{BitRate, Share};
+
+/// Beyond the thinnest sampling that routers offer.
+pub const MAX_SAMPLING: u32 = 1 << 24;
+const MAX_EXPORTERS: usize = 64;
 
 keywords! {
     pub enum Forecast {
@@ -32,6 +36,14 @@ pub struct Flows {
     pub exporters: Vec<IpAddr>,
     /// One packet in this many, for exporters that state no rate.
     pub sampling: u32,
+    /// The same for an exporter, whatever it states.
+    pub sampling_overrides: Vec<(IpAddr, u32)>,
+    pub volumes: Volumes,
+}
+
+/// How traffic is summed and forecast, whether exporters report it or it is captured.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Volumes {
     /// The site's own prefixes; traffic to them is inbound.
     pub local: Vec<IpNet>,
     /// Volumes are summed over this, and `[discovery]` sets it if it is there.
@@ -69,22 +81,64 @@ fn interval(value: Value<'_>) -> Parsed<Duration> {
     value.duration(Duration::from_millis(500)..=Duration::from_secs(3_600))
 }
 
+fn sampling(value: Value<'_>) -> Parsed<u32> {
+    value.integer(1..=MAX_SAMPLING)
+}
+
 impl Flows {
     pub(super) fn read(value: Value<'_>, discovery: Option<&Discovery>) -> Parsed<Self> {
-        let keys =
-            &["listen", "exporters", "sampling", "local", "interval", "forecast", "forecast-window", "lpema-alpha"];
-        let table = value.section(keys)?;
+        let table = value.section(&[
+            "listen",
+            "exporters",
+            "sampling",
+            "sampling-override",
+            "local",
+            "interval",
+            "forecast",
+            "forecast-window",
+            "lpema-alpha",
+        ])?;
         let listen = table.require("listen", "listen = \"127.0.0.1:2055\"")?;
         let help = "write an address and a port, as in \"127.0.0.1:2055\" or \"[::]:2055\"";
+        let listen = listen.text()?.parse().map_err(|_| listen.invalid("is not a socket address", help))?;
+        let exporters =
+            table.require("exporters", "exporters = [\"127.0.0.1\"]")?.list(MAX_EXPORTERS, Value::address)?;
+        Ok(Self {
+            listen,
+            sampling: table.optional("sampling", sampling)?.unwrap_or(1),
+            sampling_overrides: table.optional("sampling-override", |v| overrides(v, &exporters))?.unwrap_or_default(),
+            exporters,
+            volumes: Volumes::read(&table, discovery)?,
+        })
+    }
+}
+
+fn overrides(table: Value<'_>, exporters: &[IpAddr]) -> Parsed<Vec<(IpAddr, u32)>> {
+    let mut rates: Vec<(IpAddr, u32)> = Vec::new();
+    for (key, rate) in table.entries()? {
+        let address = key.trim().parse().ok().map(|address: IpAddr| address.to_canonical());
+        let Some(exporter) = address.filter(|address| exporters.contains(address)) else {
+            let help = "write an address from `exporters`, in quotes: sampling-override = { \"192.0.2.1\" = 1000 }";
+            return Err(rate.problem("this rate is for none of the exporters", help));
+        };
+        if rates.iter().any(|(other, _)| *other == exporter) {
+            return Err(rate.problem(format!("{exporter} is given two rates"), "keep one of them"));
+        }
+        rates.push((exporter, sampling(rate)?));
+    }
+    Ok(rates)
+}
+
+impl Volumes {
+    pub(super) const KEYS: &[&str] = &["local", "interval", "forecast", "forecast-window", "lpema-alpha"];
+
+    pub(super) fn read(table: &Section<'_>, discovery: Option<&Discovery>) -> Parsed<Self> {
         let forecast = table.optional("forecast", Value::keyword)?.unwrap_or(Forecast::MovingAverage);
         table.only_with(&["forecast-window"], forecast == Forecast::MovingAverage, "forecast = \"moving-average\"")?;
         table.only_with(&["lpema-alpha"], forecast == Forecast::LpEma, "forecast = \"lpema\"")?;
         table.only_with(&["interval"], discovery.is_none(), "it in [discovery]")?;
         let own_interval = table.optional("interval", interval)?.unwrap_or(Duration::from_secs(10));
         Ok(Self {
-            listen: listen.text()?.parse().map_err(|_| listen.invalid("is not a socket address", help))?,
-            exporters: table.require("exporters", "exporters = [\"127.0.0.1\"]")?.list(64, Value::address)?,
-            sampling: table.optional("sampling", |v| v.integer(1..=1 << 24))?.unwrap_or(1),
             local: table.optional("local", |v| v.list(1_024, Value::prefix))?.unwrap_or_default(),
             interval: discovery.map_or(own_interval, |discovery| discovery.interval),
             forecast,

@@ -1,71 +1,40 @@
-//! The flow socket, and the searches for discovered destinations' targets.
+//! The socket on which flow records arrive, and the log's account of those that cannot be used.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
-use ipnet::IpNet;
 use tokio::net::UdpSocket;
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
-use tracing::{info, warn};
+use tracing::warn;
 
+use super::traffic::TrafficService;
 use crate::api::status;
-use crate::base::units::{Family, Time};
+use crate::base::units::Time;
 use crate::config::Flows;
-use crate::engine::traffic::{News, Traffic};
-use crate::engine::{Engine, Event, View};
-use crate::net::flows::Collector;
-use crate::net::probe::{Prober, finder};
-use crate::net::sys;
+use crate::engine::View;
+use crate::net::flows::{Collector, Counters, ExporterReport, Trouble};
 
 /// Datagrams taken between two looks at the probes.
 const BATCH: usize = 64;
-/// Searches for targets at once. Each has one probe under way on every link.
-const SEARCHES: usize = 16;
 /// The largest that UDP carries.
 const MAX_DATAGRAM: usize = 65_536;
 
 pub struct FlowService {
-    pub traffic: Traffic,
-    settings: Flows,
+    listen: SocketAddr,
     collector: Collector,
     socket: UdpSocket,
     datagram: Vec<u8>,
-    searches: JoinSet<(IpNet, Vec<IpAddr>)>,
-    permits: finder::Permits,
-    permit_requests: mpsc::Receiver<oneshot::Sender<()>>,
-    /// The search that the engine's next permit is for.
-    awaiting_permit: Option<oneshot::Sender<()>>,
-    has_warned_of_strangers: bool,
-}
-
-/// What woke the service.
-pub enum Wake {
-    Readable,
-    PermitWanted(oneshot::Sender<()>),
-    Found(IpNet, Vec<IpAddr>),
+    /// What has been logged since the last reload, and of which exporter. Strangers count as one.
+    logged: BTreeSet<(Trouble, Option<IpAddr>)>,
 }
 
 impl FlowService {
-    pub fn new(settings: &Flows, socket: UdpSocket, now: Time) -> Self {
-        let mut traffic = Traffic::new(settings, now);
-        traffic.set_attached(&attached_networks());
-        let (permits, permit_requests) = mpsc::channel(SEARCHES);
-        Self {
-            traffic,
-            settings: settings.clone(),
-            collector: Collector::new(&settings.exporters, settings.sampling),
-            socket,
-            datagram: vec![0; MAX_DATAGRAM],
-            searches: JoinSet::new(),
-            permits,
-            permit_requests,
-            awaiting_permit: None,
-            has_warned_of_strangers: false,
-        }
+    pub fn new(settings: &Flows, socket: UdpSocket) -> Self {
+        let collector = Collector::with_settings(settings);
+        Self { listen: settings.listen, collector, socket, datagram: vec![0; MAX_DATAGRAM], logged: BTreeSet::new() }
     }
 
     pub fn listens_on(&self, address: SocketAddr) -> bool {
-        self.settings.listen == address
+        self.listen == address
     }
 
     /// `socket` replaces the present one, if the address has changed.
@@ -73,99 +42,46 @@ impl FlowService {
         if let Some(socket) = socket {
             self.socket = socket;
         }
-        if settings.exporters != self.settings.exporters || settings.sampling != self.settings.sampling {
-            self.collector = Collector::new(&settings.exporters, settings.sampling);
-        }
-        self.settings = settings.clone();
-        self.traffic.reconfigure(settings);
-        self.traffic.set_attached(&attached_networks());
+        self.listen = settings.listen;
+        self.collector.reconfigure(settings);
+        self.logged.clear();
     }
 
-    pub fn close(self, now: Time, engine: &mut Engine) {
-        log(self.traffic.close(now, engine));
+    pub fn counters(&self) -> Counters {
+        self.collector.counters()
     }
 
-    pub fn summary(&self) -> status::Flows {
-        status::Flows {
-            collector: self.collector.counters(),
-            not_outbound: self.traffic.records_not_outbound(),
-            prefixes: self.traffic.prefix_count(),
-            discovered: self.traffic.followed_count(),
-        }
+    pub fn summary(&self, traffic: &TrafficService) -> status::Flows {
+        status::Flows { collector: self.counters(), volumes: traffic.summary() }
     }
 
-    pub async fn wait(&mut self) -> Wake {
-        tokio::select! {
-            _ = self.socket.readable() => Wake::Readable,
-            Some(grant) = self.permit_requests.recv(), if self.awaiting_permit.is_none() => Wake::PermitWanted(grant),
-            Some(Ok((prefix, targets))) = self.searches.join_next() => Wake::Found(prefix, targets),
-        }
+    pub fn exporters(&self) -> Vec<ExporterReport> {
+        self.collector.exporters()
     }
 
-    pub fn on_wake(&mut self, wake: Wake, now: Time, engine: &mut Engine) {
-        match wake {
-            Wake::Readable => self.receive(now, engine.view()),
-            Wake::PermitWanted(grant) => {
-                self.awaiting_permit = Some(grant);
-                engine.handle(now, Event::ProbePermitWanted);
-            }
-            Wake::Found(prefix, targets) => log(self.traffic.on_found(now, prefix, targets, engine)),
-        }
+    pub async fn readable(&self) -> std::io::Result<()> {
+        self.socket.readable().await
     }
 
-    pub fn on_permit(&mut self) {
-        if let Some(grant) = self.awaiting_permit.take() {
-            let _ = grant.send(());
-        }
-    }
-
-    fn receive(&mut self, now: Time, view: View<'_>) {
+    pub fn receive(&mut self, now: Time, service: &mut TrafficService, view: View<'_>) {
         for _ in 0..BATCH {
             let Ok((length, from)) = self.socket.try_recv_from(&mut self.datagram) else { return };
-            self.collector.receive(from, &self.datagram[..length], |flow| self.traffic.record(now, &flow, view));
-            if !self.has_warned_of_strangers && self.collector.counters().unlisted > 0 {
-                self.has_warned_of_strangers = true;
-                let exporter = from.ip().to_canonical();
-                warn!(%exporter, "ignoring flows from {exporter}, and from any other address that is not in flows.exporters");
+            let datagram = &self.datagram[..length];
+            let added = self.collector.receive(from, datagram, |flow| service.traffic.record(now, &flow, view));
+            for (trouble, _) in added.troubles() {
+                self.log(trouble, from.ip().to_canonical());
             }
         }
     }
 
-    /// Does what is due, and tells when to return.
-    pub fn step(&mut self, now: Time, engine: &mut Engine, prober: &Prober) -> Time {
-        if now >= self.traffic.interval_end() {
-            self.traffic.set_attached(&attached_networks());
+    fn log(&mut self, trouble: Trouble, exporter: IpAddr) {
+        if !self.logged.insert((trouble, (trouble != Trouble::Unlisted).then_some(exporter))) {
+            return;
         }
-        log(self.traffic.advance(now, engine));
-        while self.searches.len() < SEARCHES
-            && let Some(search) = self.traffic.next_search()
-        {
-            let ways = prober.ways(Family::of_prefix(search.prefix));
-            let permits = self.permits.clone();
-            self.searches.spawn(async move { (search.prefix, finder::targets(&search, &ways, &permits).await) });
-        }
-        self.traffic.deadline()
-    }
-}
-
-fn attached_networks() -> Vec<IpNet> {
-    let host = |address: Option<nix::sys::socket::SockaddrStorage>| sys::host(&address?);
-    let network =
-        |found: nix::ifaddrs::InterfaceAddress| IpNet::with_netmask(host(found.address)?, host(found.netmask)?).ok();
-    nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(network).collect()
-}
-
-fn log(all: impl IntoIterator<Item = News>) {
-    let list = |targets: &[IpAddr]| targets.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", ");
-    for news in all {
-        match news {
-            News::Following { prefix, rate, targets } => {
-                info!(%prefix, "following {prefix}, which takes {rate}, by way of {}", list(&targets))
-            }
-            News::Retargeted { prefix, targets } => {
-                info!(%prefix, "the targets of {prefix} fell silent; now trying {}", list(&targets))
-            }
-            News::Dropped { prefix } => info!(%prefix, "no longer following {prefix}; BGP chooses its link again"),
+        if trouble == Trouble::Unlisted {
+            warn!(%exporter, "ignoring flows from {exporter}, and from any other address that is not in flows.exporters");
+        } else {
+            warn!(%exporter, cause = trouble.name(), "exporter {exporter} sends {trouble}; {}", trouble.fix());
         }
     }
 }

@@ -47,10 +47,7 @@ impl LoadSampler {
         let carried = view.carried(now, span);
         let by_counters = self.read_counters(config, span);
         self.loads = match traffic.filter(|_| config.load.source == LoadSource::Flows) {
-            Some(traffic) => {
-                let parts = traffic.background(view).into_iter().zip(&carried);
-                parts.map(|(background, carried)| Some(BitRate(background.0 + carried.0))).collect()
-            }
+            Some(traffic) => traffic.link_loads(now, span, view).into_iter().map(Some).collect(),
             None => by_counters,
         };
         let wall = Timestamp::now();

@@ -6,12 +6,14 @@
 //!  netlink task ─── link status ─▶ │        │ ◀── requests ── control socket (a task a client)
 //!  peers, COOP ───── messages ───▶ │ engine │ ─── marks ───▶ nftables, conntrack (threads)
 //!  survey, balancer ◀── jobs ───── │        │ ─── samples ─▶ recorder, history (threads)
-//!  (threads) ─────── events ─────▶ └────────┘ ─── watchdog ▶ systemd
+//!  (threads) ─────── events ─────▶ │        │ ─── watchdog ▶ systemd
+//!  capture (thread) ─ batches ───▶ └────────┘
 //! ```
 //!
 //! The single thread is deliberate: if the loop hangs, keepalives stop with it, and the routers
 //! drop the overrides (safety rule 6). Whatever may take long runs on another thread, or in slices.
 
+mod capture;
 mod classes;
 mod flows;
 mod journal;
@@ -31,6 +33,7 @@ mod routers;
 mod status_job;
 mod store;
 mod survey;
+mod traffic;
 mod turn;
 
 use std::path::PathBuf;
@@ -94,10 +97,18 @@ async fn serve(config: Arc<Config>, file: PathBuf, log: Log) -> anyhow::Result<(
                 }
             }),
             Some(statuses) = link_statuses.recv() => daemon.timed("the links", |daemon| daemon.on_link_status(statuses)),
-            Some(wake) = async { Some(daemon.flows.as_mut()?.wait().await) } => daemon.timed("flows", |daemon| {
-                if let Some(flows) = &mut daemon.flows {
-                    flows.on_wake(wake, clock.now(), &mut daemon.engine);
+            Some(wake) = async { Some(daemon.traffic.as_mut()?.wait().await) } => daemon.timed("discovery", |daemon| {
+                if let Some(traffic) = &mut daemon.traffic {
+                    traffic.on_wake(wake, clock.now(), &mut daemon.engine);
                 }
+            }),
+            Some(_) = async { Some(daemon.flows.as_ref()?.readable().await) } => daemon.timed("flows", |daemon| {
+                if let (Some(flows), Some(traffic)) = (&mut daemon.flows, &mut daemon.traffic) {
+                    flows.receive(clock.now(), traffic, daemon.engine.view());
+                }
+            }),
+            Some(batch) = async { daemon.capture.as_mut()?.next_batch().await } => daemon.timed("the capture", |daemon| {
+                capture::hand_over(clock.now(), batch, &mut daemon.engine, daemon.traffic.as_mut());
             }),
             (name, news) = daemon.peers.sessions.next() => daemon.timed("a peer", |daemon| {
                 daemon.peers.on_news(clock.now(), &name, news, &mut daemon.engine, &daemon.prober.stamp);

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tracing::{debug, info};
 
+use super::capture::CaptureService;
 use super::classes::{Classes, Trials};
 use super::flows::FlowService;
 use super::links::Links;
@@ -23,6 +24,7 @@ use super::routers::{Reports, Routers};
 use super::status_job::StatusJob;
 use super::store::{Receipt, State, Store};
 use super::survey::Survey;
+use super::traffic::TrafficService;
 use crate::api::socket::{Answer, Call, ControlSocket};
 use crate::api::status::LongestTurn;
 use crate::base::clock::{Clock, thread_cpu_time};
@@ -34,7 +36,7 @@ use crate::net::flows::socket as flow_socket;
 use crate::net::kernel::instance::{self, Instance};
 use crate::net::kernel::{LinkStatus, cleanup};
 use crate::net::probe::Prober;
-use crate::telemetry::Monitor;
+use crate::telemetry::{DaemonCounts, Monitor};
 
 /// A turn of the loop that takes longer delays probes noticeably.
 const SLOW_TURN: Duration = Duration::from_millis(10);
@@ -64,7 +66,9 @@ pub struct Daemon {
     pub classes: Classes,
     pub trials: Trials,
     pub nat: Nat,
+    pub traffic: Option<TrafficService>,
     pub flows: Option<FlowService>,
+    pub capture: Option<CaptureService>,
     pub load_sampler: LoadSampler,
     pub peers: Peers,
     pub prices: Prices,
@@ -92,6 +96,7 @@ impl Daemon {
         let mut prober = Prober::open(Arc::clone(&config), clock)?;
         let instance = instance::claim(&config)?;
         let flow_socket = config.flows.as_ref().map(|flows| flow_socket::bind(flows.listen)).transpose()?;
+        let capture = CaptureService::start(&config, clock)?;
         let (socket, calls) = ControlSocket::listen(&config.control_socket)?;
         let (monitor, web_calls) = Monitor::start(&config, clock.now())?;
         let peers = Peers::start(&config, clock)?;
@@ -113,7 +118,9 @@ impl Daemon {
             classes: Classes::default(),
             trials: Trials::default(),
             nat: Nat::default(),
-            flows: flows.map(|(settings, socket)| FlowService::new(settings, socket, now)),
+            traffic: config.volumes().map(|settings| TrafficService::new(settings, now)),
+            flows: flows.map(|(settings, socket)| FlowService::new(settings, socket)),
+            capture,
             load_sampler: LoadSampler::new(state.meters, now),
             prices: Prices::start(&config, clock),
             recorder: Recorder::start(now, &config),
@@ -192,8 +199,19 @@ impl Daemon {
     }
 
     pub fn on_link_status(&mut self, statuses: Vec<LinkStatus>) {
+        if let Some(capture) = &self.capture {
+            capture.on_link_status(&statuses);
+        }
         self.links.update(self.clock.now(), statuses, &mut self.engine, &mut self.prober);
         self.nat.hurry();
+    }
+
+    pub fn counts(&self) -> DaemonCounts {
+        DaemonCounts {
+            longest_turn: self.longest_turn,
+            flows: self.flows.as_ref().map(FlowService::counters),
+            capture: self.capture.as_ref().map(CaptureService::counters),
+        }
     }
 
     /// Saves the orders and the meters, off the loop.

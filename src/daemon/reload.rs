@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use tracing::{error, info};
 
+use super::capture::CaptureService;
 use super::flows::FlowService;
 use super::parts::{Daemon, Reload};
+use super::traffic::TrafficService;
 use crate::api::Done;
 use crate::api::socket::Answer;
 use crate::config::Config;
@@ -46,6 +48,7 @@ fn apply(daemon: &mut Daemon, config: Config) -> anyhow::Result<()> {
     let listens_on = |address| daemon.flows.as_ref().is_some_and(|flows| flows.listens_on(address));
     let new_listener = config.flows.as_ref().map(|flows| flows.listen).filter(|address| !listens_on(*address));
     let flow_socket = new_listener.map(flow_socket::bind).transpose()?;
+    let new_capture = if daemon.capture.is_none() { CaptureService::start(&config, daemon.clock)? } else { None };
     let peer_sessions = daemon.peers.prepare(&old, &config)?;
     let has_new_sockets = daemon.prober.reconfigure(Arc::clone(&config))?;
 
@@ -62,19 +65,28 @@ fn apply(daemon: &mut Daemon, config: Config) -> anyhow::Result<()> {
     daemon.routers.set_links(&config.links);
     daemon.links.resize(config.links.len());
     daemon.orders.apply(now, engine);
-    daemon.flows = match (daemon.flows.take(), &config.flows) {
-        (Some(mut flows), Some(settings)) => {
+    daemon.traffic = match (daemon.traffic.take(), config.volumes()) {
+        (Some(mut traffic), Some(settings)) => {
+            traffic.reconfigure(settings);
+            Some(traffic)
+        }
+        (Some(traffic), None) => {
+            traffic.close(now, engine);
+            None
+        }
+        (None, settings) => settings.map(|settings| TrafficService::new(settings, now)),
+    };
+    daemon.flows = config.flows.as_ref().and_then(|settings| match daemon.flows.take() {
+        Some(mut flows) => {
             flows.reconfigure(settings, flow_socket);
             Some(flows)
         }
-        (Some(flows), None) => {
-            flows.close(now, engine);
-            None
-        }
-        (None, settings) => {
-            settings.as_ref().zip(flow_socket).map(|(settings, socket)| FlowService::new(settings, socket, now))
-        }
-    };
+        None => flow_socket.map(|socket| FlowService::new(settings, socket)),
+    });
+    daemon.capture = daemon.capture.take().filter(|_| config.passive.is_some()).or(new_capture);
+    if let Some(capture) = &daemon.capture {
+        capture.reconfigure(Arc::clone(&config));
+    }
     if config.record != old.record || config.passive.is_some() != old.passive.is_some() {
         daemon.recorder.restart(now, &config);
     }

@@ -47,11 +47,14 @@ fn commit_order(daemon: &mut Daemon, message: String, answer: Answer) {
 /// Without the destinations.
 fn status(daemon: &Daemon) -> Status {
     let view = daemon.engine.view();
+    let traffic = daemon.traffic.as_ref();
     let facts = DaemonFacts {
         link_problems: daemon.links.problems(),
         link_loads: daemon.load_sampler.report(view.config()),
         price_sessions: daemon.prices.report(view.config()),
-        flows: daemon.flows.as_ref().map(|flows| flows.summary()),
+        flows: daemon.flows.as_ref().zip(traffic).map(|(flows, traffic)| flows.summary(traffic)),
+        exporters: daemon.flows.iter().flat_map(|flows| flows.exporters()).collect(),
+        capture: daemon.capture.as_ref().map(|capture| capture.summary(traffic.filter(|_| daemon.flows.is_none()))),
         peers: daemon.peers.report(view),
         marking_problem: daemon.classes.problem(),
         trial_problem: daemon.trials.problem(),

@@ -42,7 +42,8 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     let writers_due = daemon.classes.flush(now).into_iter().chain(daemon.trials.flush(now));
     let nat_due = daemon.nat.step(now, view);
     daemon.recorder.flush(now);
-    let monitor_has_work = daemon.monitor.watch(now, view, daemon.longest_turn);
+    let counts = daemon.counts();
+    let monitor_has_work = daemon.monitor.watch(now, view, counts);
     if let Some(unfinished) = daemon.status_jobs.pop_front().and_then(|job| job.proceed(view, now)) {
         daemon.status_jobs.push_front(unfinished);
     }
@@ -70,12 +71,12 @@ fn step_services(daemon: &mut Daemon, now: Time) -> Time {
     if now >= daemon.saved_at + SAVE_INTERVAL && !daemon.load_sampler.meters.is_empty() {
         daemon.save(now, None);
     }
-    let Daemon { engine, flows, prober, .. } = daemon;
-    let flows_due = flows.as_mut().map(|flows| flows.step(now, engine, prober));
-    let load_due = daemon.load_sampler.step(now, engine, flows.as_ref().map(|flows| &flows.traffic));
+    let Daemon { engine, traffic, prober, .. } = daemon;
+    let traffic_due = traffic.as_mut().map(|traffic| traffic.step(now, engine, prober));
+    let load_due = daemon.load_sampler.step(now, engine, traffic.as_ref().map(|service| &service.traffic));
     let peers_due = daemon.peers.step(now, engine);
     let prices_due = daemon.prices.step(now, engine.view());
-    [flows_due, peers_due, prices_due, daemon.orders.next_expiry()].into_iter().flatten().fold(load_due, Time::min)
+    [traffic_due, peers_due, prices_due, daemon.orders.next_expiry()].into_iter().flatten().fold(load_due, Time::min)
 }
 
 /// Tells how many probes were sent.
@@ -103,8 +104,8 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
         // Ordinary traffic that cannot be sent is lost too, so an error counts as silence.
         Action::SendCheck(check, dscp, next_hop) => _ = daemon.prober.send_check(&check, dscp, next_hop),
         Action::PermitProbe => {
-            if let Some(flows) = &mut daemon.flows {
-                flows.on_permit();
+            if let Some(traffic) = &mut daemon.traffic {
+                traffic.on_permit();
             }
         }
         Action::ChangeRoute(router, change) => {

@@ -175,10 +175,8 @@ impl<'a> View<'a> {
     /// within that time counts on both links, each for its part.
     pub fn carried(self, now: Time, span: Duration) -> Vec<BitRate> {
         let mut rates = vec![BitRate(0.0); self.config().links.len()];
-        for destination in self.destinations() {
-            for (link, part) in destination.entry().load.over(now, span) {
-                rates[link.index()].0 += part * destination.measured().rate().0;
-            }
+        for (link, rate) in self.destinations().flat_map(|destination| destination.carried(now, span)) {
+            rates[link.index()].0 += rate.0;
         }
         rates
     }
@@ -303,6 +301,12 @@ impl<'a> DestinationView<'a> {
     /// The link that BGP uses without an override, where that can be told.
     pub fn bgp_best(self) -> Option<LinkId> {
         self.assessment().bgp_best
+    }
+
+    /// Its part of [`View::carried`].
+    pub fn carried(self, now: Time, span: Duration) -> impl Iterator<Item = (LinkId, BitRate)> {
+        let rate = self.measured().rate();
+        self.entry().load.over(now, span).map(move |(link, part)| (link, BitRate(part * rate.0)))
     }
 
     /// The neighbour whose path stands for `link`, where that is not just its gateway.

@@ -1,7 +1,9 @@
 //! One folder a protocol. Each keeps its wire format free of I/O, and its sockets at the rim.
 
 pub mod bgp;
+pub mod capture;
 pub mod flows;
+mod headers;
 pub mod kernel;
 pub mod probe;
 pub mod stamp;

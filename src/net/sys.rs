@@ -1,5 +1,7 @@
-//! The system calls that no crate of ours wraps. This is the only module with `unsafe` code.
+//! The system calls that no crate of ours wraps. Only this module and its `ring` have `unsafe` code.
 #![allow(unsafe_code)]
+
+pub mod ring;
 
 use std::fs::File;
 use std::io;

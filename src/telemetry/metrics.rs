@@ -15,6 +15,7 @@ use super::recent::Recent;
 use super::snapshot::{Link, Snapshot};
 use crate::base::input::values::Keyword;
 use crate::engine::passive::Outcome;
+use crate::net::flows::Trouble;
 
 type Label = [(&'static str, String); 1];
 type Gauges = Family<Label, Gauge<f64, std::sync::atomic::AtomicU64>>;
@@ -47,7 +48,7 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         ("trials_running", "Trials that are under way", now.trials_running as f64),
         ("paths_held_down", "Paths that are held down after a move was undone", now.held_down as f64),
         ("overrides", "Overrides in force", now.overrides as f64),
-        ("longest_turn_seconds", "The longest that any work has held up the loop", now.longest_turn.ms / 1e3),
+        ("longest_turn_seconds", "The longest that any work has held up the loop", now.daemon.longest_turn.ms / 1e3),
         ("snapshot_age_seconds", "Age of these figures", now.taken.elapsed().as_secs_f64()),
         ("history_failing", "Whether the history cannot be written", troubles.history_failing.load(Relaxed).into()),
     ] {
@@ -87,6 +88,20 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
     let trials = Vec::from_iter(Outcome::ALL.map(Keyword::word).into_iter().zip(now.passive.trials));
     count("trials", "Trials that have ended", "outcome", &trials);
     count("event_command_errors", "Events that the command did not handle", "cause", &commands);
+    if let Some(flows) = now.daemon.flows {
+        let troubles = Trouble::ALL.map(|trouble| (trouble.name(), flows.count(trouble)));
+        let records = [("counted", flows.records), ("discarded", flows.discarded)];
+        count("flow_records", "Flow records that were read", "outcome", &records);
+        count("flow_errors", "What exporters sent that could not be used", "cause", &troubles);
+    }
+    if let Some(capture) = now.daemon.capture {
+        let packets = [("read", capture.packets), ("dropped", capture.dropped)];
+        let refusals = [("flows", capture.over_flow_limit), ("observations", capture.observations_dropped)];
+        count("capture_packets", "Packets that passed the capture's filter", "outcome", &packets);
+        count("capture_over_limit", "Segments and observations that a limit kept out", "limit", &refusals);
+        registry.register("capture_share_ratio", "Share of the flows that is watched", ConstGauge::new(capture.share));
+        registry.register("capture_flows", "Connections being followed", ConstGauge::new(capture.flows as f64));
+    }
     let mut text = String::new();
     encode(&mut text, &registry)?;
     Ok(classic(&text))

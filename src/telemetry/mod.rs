@@ -19,11 +19,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use event::Event;
+pub use snapshot::DaemonCounts;
 use snapshot::Snapshot;
 use tokio::sync::mpsc;
 
 use crate::api::socket::Call;
-use crate::api::status::LongestTurn;
 use crate::base::units::Time;
 use crate::config::Config;
 use crate::engine::{Notice, View};
@@ -81,12 +81,12 @@ impl Monitor {
 
     /// Notices links and sessions that have changed, and works on a snapshot if one is due. Tells
     /// whether that is unfinished.
-    pub fn watch(&mut self, now: Time, view: View<'_>, longest_turn: LongestTurn) -> bool {
+    pub fn watch(&mut self, now: Time, view: View<'_>, counts: DaemonCounts) -> bool {
         if now >= self.sampled + self.interval && self.unfinished.is_none() {
             // Nothing was measured during a stall, so it is not counted.
             let covers = (now - self.sampled).min(2 * self.interval + Duration::from_secs(1));
             self.sampled = now;
-            self.unfinished = Some(Snapshot::begin(view, covers, longest_turn));
+            self.unfinished = Some(Snapshot::begin(view, covers, counts));
         }
         if let Some(snapshot) = self.unfinished.take_if(|snapshot| snapshot.add_destinations(now, view, SLICE)) {
             self.on_snapshot(Arc::new(snapshot));

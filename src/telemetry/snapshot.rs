@@ -11,6 +11,7 @@ use crate::base::units::{BitRate, LinkId, Time};
 use crate::config::{self, Mode};
 use crate::engine::control::{Counters, PathState};
 use crate::engine::{DestinationView, View, passive};
+use crate::net::{capture, flows};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mean {
@@ -71,6 +72,14 @@ pub struct Link {
     pub paths_shunned: u32,
 }
 
+/// What the daemon counts, and the engine does not.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DaemonCounts {
+    pub longest_turn: LongestTurn,
+    pub flows: Option<flows::Counters>,
+    pub capture: Option<capture::Counters>,
+}
+
 pub struct Snapshot {
     pub at: Timestamp,
     pub taken: Instant,
@@ -89,7 +98,7 @@ pub struct Snapshot {
     pub passive: passive::Counters,
     pub trials_running: usize,
     pub probed_less: u32,
-    pub longest_turn: LongestTurn,
+    pub daemon: DaemonCounts,
     pub prefixes: Vec<IpNet>,
     /// Milliseconds by destination, then link; NaN where there is no figure.
     pub rtts: Vec<f32>,
@@ -97,7 +106,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// With no destination yet. [`Self::add_destinations`] brings them in.
-    pub fn begin(view: View<'_>, covers: Duration, longest_turn: LongestTurn) -> Self {
+    pub fn begin(view: View<'_>, covers: Duration, daemon: DaemonCounts) -> Self {
         let config = view.config();
         let up = view.links_up();
         let link = |(id, link): (LinkId, &config::Link)| Link {
@@ -125,7 +134,7 @@ impl Snapshot {
             passive: view.passive_counters(),
             trials_running: view.trial_count(),
             probed_less: 0,
-            longest_turn,
+            daemon,
             prefixes: Vec::new(),
             rtts: Vec::new(),
         }

@@ -81,6 +81,66 @@ fn busy_prefixes_are_found_probed_and_steered_and_idle_ones_are_not() -> Outcome
     Ok(())
 }
 
+/// Link c shares its interface with link a.
+#[test]
+fn the_capture_alone_finds_busy_prefixes_and_tells_each_links_load() -> Outcome {
+    let by_c = "198.18.2.0/24";
+    let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
+    lab.edge.ip(&format!(
+        "neighbour add 100.64.1.3 lladdr 02:00:00:00:00:03 dev wan-a\nroute add {by_c} via 100.64.1.3
+         route add {V4} via 100.64.1.1\nroute add {V6} via 2001:db8:f2::1"
+    ))?;
+    let config = lab.kernel_config(&[]).replace("enforce", "observe")
+        + "[[link]]\nname = \"c\"\ninterface = \"wan-a\"\ngateway = \"100.64.1.3\"\ncapacity = \"1Gbit/s\"\n\
+           [load]\nsource = \"flows\"\ninterval = \"1s\"\n[discovery]\ninterval = \"1s\"\n[passive]\nmax-cpu = \"100%\"\n";
+    let daemon = lab.start_daemon(&config)?;
+    let host = customer(&lab)?;
+    let _senders = Senders::start(&host, &["198.18.1.77", "198.18.2.7", "198.18.2.8", "2001:db8:1::77"])?;
+    let await_loads = |megabits: [u64; 3]| {
+        let is_near = |link: usize| link_load(&daemon, link).abs_diff(megabits[link] * 1_000_000) < 300_000;
+        let waited = wait_until("the loads are known", PATIENCE, || (0..3).all(is_near));
+        waited.map_err(|error| anyhow::anyhow!("{error}\n{}", daemon.ask(&["status"]).unwrap_or_default()))
+    };
+    await_loads([1, 1, 2])?;
+    await_status(&daemon, V4, |status| status["discovered"] == true && status["target"] == "198.18.1.77")?;
+
+    lab.edge.ip("link delete wan-b")?;
+    let unwatched = || daemon.json(&["status"]).unwrap_or_default()["capture"]["unwatched"][0]["link"].clone();
+    wait_until("the link is missed", PATIENCE, || unwatched() == "b")?;
+    // Its traffic falls back on the default route.
+    await_loads([2, 0, 2])?;
+    lab.provider("b").plug_into(&lab.edge)?;
+    lab.edge.ip(&format!("route add {V6} via 2001:db8:f2::1"))?;
+    await_loads([1, 1, 2])?;
+
+    // Once there is an exporter, the volumes are left to it, and this one is silent.
+    std::fs::write(lab.path("routepilot.toml"), config + FLOWS)?;
+    daemon.ask(&["reload"])?;
+    await_loads([0, 0, 0]).map(drop)
+}
+
+#[test]
+fn flows_that_cannot_be_used_reach_the_log_the_metrics_and_doctor() -> Outcome {
+    let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
+    let config = lab.kernel_config(&[]) + FLOWS + "[passive]\n[http]\n[history]\ninterval = \"100ms\"\n";
+    let daemon = lab.start_daemon(&config)?;
+    // IPFIX: a template of a byte count alone, and one record of it.
+    let words = [10, 36, 0, 0, 0, 0, 0, 0, 2, 12, 256, 1, 1, 4, 256, 8, 0, 1_000_u16];
+    let datagram = words.map(u16::to_be_bytes).concat();
+    lab.edge.enter(|| Ok(UdpSocket::bind("127.0.0.1:0")?.send_to(&datagram, "127.0.0.1:2055")?))?;
+    let metrics = || lab.edge.run("curl", &["-s", "http://127.0.0.1:9179/metrics"], "").unwrap_or_default();
+    wait_until("it is counted", PATIENCE, || metrics().contains("routepilot_flow_errors_total{cause=\"unusable\"} 1"))?;
+    assert!(metrics().contains("routepilot_capture_share_ratio "));
+    let logged = "exporter 127.0.0.1 sends unusable records";
+    wait_until("it is logged", PATIENCE, || daemon.process.log().contains(logged))?;
+    let doctor = lab.edge.output(Command::new(PROGRAM).args(["doctor", "-c"]).arg(lab.path("routepilot.toml")), "")?;
+    let report = String::from_utf8(doctor.stdout)?;
+    for finding in ["exporter 127.0.0.1: it has sent 1 unusable records", "the capture has seen no TCP connection"] {
+        assert!(report.contains(&format!("warning  {finding}")), "{report}");
+    }
+    Ok(())
+}
+
 const FIVE: [&str; 5] = [V4, "198.18.2.0/24", "198.18.3.0/24", "198.18.4.0/24", "198.18.5.0/24"];
 const FIVE_HOSTS: [&str; 5] = ["198.18.1.7", "198.18.2.7", "198.18.3.7", "198.18.4.7", "198.18.5.7"];
 

@@ -197,7 +197,7 @@ impl Destination {
             backup: measured.backup().map(name),
             pinned: destination.pin().map(name),
             discovered: destination.origin() == Origin::Discovered,
-            rate_bps: config.flows.as_ref().map(|_| measured.rate().whole()),
+            rate_bps: config.volumes().map(|_| measured.rate().whole()),
             rate_share: rounded(destination.probe_rate_share().0),
             local_pref,
             med,

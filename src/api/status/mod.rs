@@ -2,6 +2,7 @@
 //! A field that was added must have a default, so that `doctor` can read an older daemon.
 
 mod destination;
+mod sources;
 mod text;
 mod traffic;
 
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 pub use destination::{Destination, Path};
 use serde::{Deserialize, Serialize};
+pub use sources::{Capture, Flows, Unwatched, Volumes};
 
 use super::peers::{Peer, Session};
 use super::rounded;
@@ -18,7 +20,7 @@ use crate::engine::View;
 use crate::engine::control::{Counters, PathState};
 use crate::engine::routes::Readiness;
 use crate::engine::steering::Obstacle;
-use crate::net::flows;
+use crate::net::flows::ExporterReport;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -31,6 +33,9 @@ pub struct Status {
     pub links: Vec<Link>,
     pub probes: Probes,
     pub flows: Option<Flows>,
+    #[serde(default)]
+    pub exporters: Vec<ExporterReport>,
+    pub capture: Option<Capture>,
     #[serde(default)]
     pub peers: Vec<Peer>,
     /// Why the kernel steers no class.
@@ -94,17 +99,6 @@ pub struct Probes {
     pub rate_share: f64,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Flows {
-    #[serde(flatten)]
-    pub collector: flows::Counters,
-    /// Records of traffic toward the site itself, or toward no route.
-    pub not_outbound: u64,
-    /// That have a volume now.
-    pub prefixes: usize,
-    pub discovered: usize,
-}
-
 /// The longest that one piece of work has kept the daemon's loop, since the start.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct LongestTurn {
@@ -126,6 +120,8 @@ pub struct DaemonFacts {
     pub link_loads: Vec<LinkLoad>,
     pub price_sessions: Vec<Option<Session>>,
     pub flows: Option<Flows>,
+    pub exporters: Vec<ExporterReport>,
+    pub capture: Option<Capture>,
     pub peers: Vec<Peer>,
     pub marking_problem: Option<String>,
     pub trial_problem: Option<String>,
@@ -144,6 +140,8 @@ impl Status {
             links: links(view, &facts),
             probes: Probes { counters: view.probe_counters(), rate_share: rounded(view.probe_rate_share().0) },
             flows: facts.flows,
+            exporters: facts.exporters,
+            capture: facts.capture,
             peers: facts.peers,
             marking_problem: facts.marking_problem,
             trial_problem: facts.trial_problem,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Destination, Flows, Link, LinkLoad, Status};
+use super::{Destination, Link, LinkLoad, Status};
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{BitRate, Millis, Price, Share};
 
@@ -56,13 +56,11 @@ impl fmt::Display for Status {
                 Share(self.probes.rate_share)
             )?;
         }
-        if let Some(Flows { collector, prefixes, discovered, .. }) = self.flows {
-            let records = collector.records;
-            let refused = collector.unlisted + collector.malformed;
-            writeln!(
-                f,
-                "Flows: {records} records, {refused} datagrams refused; {prefixes} prefixes seen, {discovered} followed"
-            )?;
+        if let Some(flows) = &self.flows {
+            write!(f, "{flows}")?;
+        }
+        if let Some(capture) = &self.capture {
+            write!(f, "{capture}")?;
         }
         if let Some(problem) = &self.trial_problem {
             writeln!(f, "Trials get no connections: {problem}")?;

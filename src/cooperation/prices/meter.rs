@@ -10,8 +10,8 @@ use prefix_trie::joint::{JointPrefixMap, JointPrefixSet};
 
 use super::{Flow, FlowId, MAX_FLOWS};
 use crate::base::units::{BitRate, LinkId, Time};
-use crate::config::Flows;
 use crate::config::provider::{Exit, Provider};
+use crate::config::{Flows, Volumes};
 use crate::engine::traffic::volume::Volume;
 use crate::net::flows::Collector;
 
@@ -19,7 +19,7 @@ use crate::net::flows::Collector;
 const MAX_SILENCE: Duration = Duration::from_secs(90);
 
 pub struct Meter {
-    settings: Flows,
+    settings: Volumes,
     collector: Collector,
     exits: Vec<Exit>,
     /// By source.
@@ -39,8 +39,8 @@ impl Meter {
             .enumerate()
             .flat_map(|(place, one)| one.sources.iter().map(move |net| (*net, place)));
         Self {
-            settings: settings.clone(),
-            collector: Collector::new(&settings.exporters, settings.sampling),
+            settings: settings.volumes.clone(),
+            collector: Collector::with_settings(settings),
             exits: provider.exits.clone(),
             customers: sources.collect(),
             prefixes: JointPrefixSet::new(),

@@ -80,7 +80,7 @@ async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
         Load::File { path, .. } => load_file::open(path, &provider).map(|_| (Source::File(path), clock.now()))?,
         Load::Flows(settings) => {
             let meter = Box::new(Meter::new(settings, &provider, clock.now()));
-            (Source::Records(socket::bind(settings.listen)?, meter), clock.now() + settings.interval)
+            (Source::Records(socket::bind(settings.listen)?, meter), clock.now() + settings.volumes.interval)
         }
     };
     let mut server = Server {

@@ -31,8 +31,8 @@ pub struct Observation {
     pub flow: FlowId,
     /// Of the site's segments.
     pub dscp: Dscp,
-    /// Whether any packet from the far end has ever been seen. Without one, there is no answer, RTT
-    /// or progress to see, however well the flow does.
+    /// Whether the far end's packets are being seen. Without them there is no progress to see, however
+    /// well the flow does, and the only RTT is that of the handshake.
     pub sees_replies: bool,
     pub seen: Seen,
 }

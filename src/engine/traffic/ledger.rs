@@ -10,7 +10,7 @@ use prefix_trie::joint::JointPrefixSet;
 use super::volume::Volume;
 use super::{Flow, exit_of};
 use crate::base::units::{BitRate, LinkId, Time};
-use crate::config::{Config, Flows, Link};
+use crate::config::{Config, Link, Volumes};
 use crate::engine::View;
 
 /// Prefixes with a volume of their own. Traffic to further ones still counts toward its link.
@@ -27,6 +27,16 @@ const PRIVATE: [&str; 9] = [
     "fe80::/10",
     "ff00::/8",
 ];
+
+/// Bytes to book, from a flow record or from the capture.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub host: IpAddr,
+    /// `None` leaves it to BGP's choice.
+    pub link: Option<LinkId>,
+    pub bytes: u64,
+    pub duration: Duration,
+}
 
 #[derive(Default)]
 pub struct Ledger {
@@ -45,19 +55,18 @@ impl Ledger {
         self.inside = private.chain(networks.iter().map(IpNet::trunc)).collect();
     }
 
-    pub fn add(&mut self, now: Time, flow: &Flow, view: View<'_>) {
-        let Some(prefix) = self.account_of(flow.destination, view) else {
+    pub fn add(&mut self, now: Time, Entry { host, link, bytes, duration }: Entry, view: View<'_>) {
+        let Some(prefix) = self.account_of(host, view) else {
             self.not_outbound += 1;
             return;
         };
-        let named = link_named_by(flow, view.config());
         if self.volumes.len() < MAX_PREFIXES || self.volumes.contains_key(&prefix) || view.find(prefix).is_some() {
             let volume = self.volumes.entry(prefix).or_default();
-            volume.add(now, flow.bytes as f64, flow.duration);
-            volume.note_host(flow.destination, flow.bytes);
-            volume.named_link = named;
-        } else if let Some(link) = named.or_else(|| exit_of(flow.destination, view)) {
-            self.remainders[link.index()].add(now, flow.bytes as f64, flow.duration);
+            volume.add(now, bytes as f64, duration);
+            volume.note_host(host, bytes);
+            volume.spread.add(link, bytes);
+        } else if let Some(link) = link.or_else(|| exit_of(host, view)) {
+            self.remainders[link.index()].add(now, bytes as f64, duration);
         }
     }
 
@@ -94,7 +103,7 @@ impl Ledger {
         self.volumes.get_mut(&prefix).map(Box::as_mut)
     }
 
-    pub fn close_remainders(&mut self, since: Time, now: Time, settings: &Flows) {
+    pub fn close_remainders(&mut self, since: Time, now: Time, settings: &Volumes) {
         for volume in &mut self.remainders {
             volume.close(since, now, BitRate(0.0), settings);
         }
@@ -124,7 +133,9 @@ impl Ledger {
             return self.volume(prefix);
         }
         let dropped = self.volumes.remove(&prefix)?;
-        self.remainders[dropped.link()?.index()].add(now, dropped.last_bytes(), Duration::ZERO);
+        for (link, part) in dropped.links() {
+            self.remainders[link.index()].add(now, part.0 * dropped.last_bytes(), Duration::ZERO);
+        }
         None
     }
 
@@ -134,15 +145,15 @@ impl Ledger {
         let all = self.volumes.values().map(|volume| (&**volume, 1.0));
         let excepted = except.filter_map(|prefix| self.volume(prefix)).map(|volume| (volume, -1.0));
         for (volume, sign) in all.chain(excepted) {
-            if let Some(link) = volume.link() {
-                rates[link.index()] += sign * volume.forecast().0;
+            for (link, part) in volume.links() {
+                rates[link.index()] += sign * part.0 * volume.forecast().0;
             }
         }
         rates.into_iter().map(|rate| BitRate(rate.max(0.0))).collect()
     }
 }
 
-fn link_named_by(flow: &Flow, config: &Config) -> Option<LinkId> {
+pub fn link_named_by(flow: &Flow, config: &Config) -> Option<LinkId> {
     let has_interface = |link: &Link| link.flow_interface.is_some_and(|index| flow.output_interface == Some(index));
     let has_next_hop =
         |link: &Link| flow.next_hop.is_some_and(|hop| link.next_hops.contains(&hop) || link.gateways.contains(&hop));

@@ -3,6 +3,7 @@
 mod discovery;
 mod ledger;
 mod selection;
+mod spread;
 #[cfg(test)]
 mod tests;
 pub mod volume;
@@ -13,13 +14,13 @@ use std::time::Duration;
 use discovery::Discoverer;
 pub use discovery::{News, Search};
 use ipnet::IpNet;
-use ledger::Ledger;
+use ledger::{Entry, Ledger, link_named_by};
 use selection::Selection;
 
 use super::routes::decision::{best_paths, link_of};
 use super::{DestinationView, Engine, Event, View};
 use crate::base::units::{BitRate, LinkId, Time};
-use crate::config::Flows;
+use crate::config::Volumes;
 
 /// Prefixes that one call of [`Traffic::advance`] takes on, which is about a millisecond's work.
 const SLICE: usize = 256;
@@ -39,8 +40,17 @@ pub struct Flow {
     pub duration: Duration,
 }
 
+/// Traffic that the capture saw leave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sent {
+    pub host: IpAddr,
+    pub link: LinkId,
+    /// Of whole IP packets, and already divided by the share that was captured.
+    pub bytes: u64,
+}
+
 pub struct Traffic {
-    settings: Flows,
+    settings: Volumes,
     ledger: Ledger,
     discoverer: Discoverer,
     interval_start: Time,
@@ -56,7 +66,7 @@ enum Closing {
 }
 
 impl Traffic {
-    pub fn new(settings: &Flows, now: Time) -> Self {
+    pub fn new(settings: &Volumes, now: Time) -> Self {
         let mut ledger = Ledger::default();
         ledger.set_inside(&settings.local);
         Self {
@@ -69,7 +79,7 @@ impl Traffic {
     }
 
     /// After the engine's reload. Volumes and discovered destinations stay.
-    pub fn reconfigure(&mut self, settings: &Flows) {
+    pub fn reconfigure(&mut self, settings: &Volumes) {
         self.settings = settings.clone();
         self.discoverer.on_reload();
     }
@@ -90,7 +100,12 @@ impl Traffic {
     }
 
     pub fn record(&mut self, now: Time, flow: &Flow, view: View<'_>) {
-        self.ledger.add(now, flow, view);
+        let link = link_named_by(flow, view.config());
+        self.ledger.add(now, Entry { host: flow.destination, link, bytes: flow.bytes, duration: flow.duration }, view);
+    }
+
+    pub fn count(&mut self, now: Time, Sent { host, link, bytes }: Sent, view: View<'_>) {
+        self.ledger.add(now, Entry { host, link: Some(link), bytes, duration: Duration::ZERO }, view);
     }
 
     pub fn interval_end(&self) -> Time {
@@ -145,6 +160,10 @@ impl Traffic {
         let Some(volume) = self.ledger.volume_mut(prefix) else { return };
         volume.close(since, self.interval_start, probes, &self.settings);
         volume.bgp_exit = exit;
+        if destination.is_some_and(|destination| destination.override_in_force().is_some()) {
+            // The override tells where the traffic goes, and once it ends these records no longer do.
+            volume.spread.clear();
+        }
         if let Some(DestinationView { id, .. }) = destination {
             engine.handle(now, Event::Rate(id, volume.forecast()));
         }
@@ -161,11 +180,23 @@ impl Traffic {
         self.discoverer.on_found(now, prefix, targets, rate, engine)
     }
 
-    /// By link: the forecast traffic that the controller has not booked itself.
-    pub fn background(&self, view: View<'_>) -> Vec<BitRate> {
-        let booked = view.destinations().filter(|destination| destination.measured().wanted().is_some());
-        let mut rates = self.ledger.forecast_by_link(booked.map(DestinationView::prefix));
+    /// By link: the traffic that it was forecast to carry over the last `span`.
+    ///
+    /// A destination counts where the controller has booked it, which follows a move at once. But where
+    /// the records show that the router sends it elsewhere too, as with multipath, they count instead.
+    pub fn link_loads(&self, now: Time, span: Duration, view: View<'_>) -> Vec<BitRate> {
+        let is_as_booked = |destination: &DestinationView<'_>| {
+            let names_other = |volume: &volume::Volume| volume.spread.names_other_than(destination.bgp_best());
+            destination.override_in_force().is_some()
+                || !self.ledger.volume(destination.prefix()).is_some_and(names_other)
+        };
+        let as_booked: Vec<_> = view.destinations().filter(is_as_booked).collect();
+        let with_link = as_booked.iter().filter(|destination| destination.measured().wanted().is_some());
+        let mut rates = self.ledger.forecast_by_link(with_link.map(|destination| destination.prefix()));
         rates.truncate(view.config().links.len());
+        for (link, rate) in as_booked.into_iter().flat_map(|destination| destination.carried(now, span)) {
+            rates[link.index()].0 += rate.0;
+        }
         rates
     }
 

@@ -43,7 +43,7 @@ impl Site {
         ] {
             engine.handle(Time::ZERO, Event::Router(RouterId(0), event));
         }
-        Self { engine, traffic: Traffic::new(config.flows.as_ref().unwrap(), Time::ZERO), now: Time::ZERO }
+        Self { engine, traffic: Traffic::new(config.volumes().unwrap(), Time::ZERO), now: Time::ZERO }
     }
 
     fn record(&mut self, destination: IpAddr, bytes: u64, duration: Duration) {
@@ -190,7 +190,33 @@ fn only_outbound_traffic_counts_and_goes_to_the_longest_route() {
     }
     site.run(1, &[]);
     assert_eq!((site.traffic.records_not_outbound(), site.megabits(2)), (4, 1.0));
-    assert_eq!(site.traffic.background(site.engine.view()), [BitRate(2e6), BitRate(0.0)]);
+    assert_eq!(site.traffic.link_loads(site.now, INTERVAL, site.engine.view()), [BitRate(2e6), BitRate(0.0)]);
+}
+
+#[test]
+fn a_prefix_that_leaves_by_two_links_counts_toward_each_whether_or_not_it_is_a_destination() {
+    for third in [1, 2] {
+        let mut site = Site::new("", "max-error = 0.01");
+        let host = [198, 18, third, 7].into();
+        for _ in 0..2 {
+            let source = [203, 0, 113, 9].into();
+            let next_hop = Some([100, 64, 1, 1].into());
+            let by_a = Flow {
+                source,
+                destination: host,
+                next_hop,
+                output_interface: None,
+                bytes: 112_500_000,
+                duration: Duration::ZERO,
+            };
+            site.traffic.record(site.now, &by_a, site.engine.view());
+            site.traffic.count(site.now, Sent { host, link: LinkId(1), bytes: 12_500_000 }, site.engine.view());
+            site.engine.advance(site.now);
+            site.end_interval();
+        }
+        let loads = site.traffic.link_loads(site.now, INTERVAL, site.engine.view());
+        assert_eq!(Vec::from_iter(loads.iter().map(|load| (load.0 / 1e6).round())), [90.0, 10.0]);
+    }
 }
 
 #[test]

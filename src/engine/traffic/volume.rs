@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::base::units::{BitRate, LinkId, Time};
-use crate::config::{Flows, Forecast};
+use super::spread::Spread;
+use crate::base::units::{BitRate, LinkId, Share, Time};
+use crate::config::{Forecast, Volumes};
 use crate::engine::control::LpEma;
 
 /// The busiest hosts that are remembered. Only these are ever probed, so no prefix is swept.
@@ -31,8 +32,7 @@ pub struct Volume {
     intervals: u32,
     /// With their weights in bytes.
     hosts: SmallVec<[(IpAddr, f32); HOSTS]>,
-    /// The link that the latest record named.
-    pub named_link: Option<LinkId>,
+    pub(super) spread: Spread,
     /// The link that BGP chose when the latest interval ended.
     pub bgp_exit: Option<LinkId>,
 }
@@ -59,10 +59,11 @@ impl Volume {
     }
 
     /// Ends the interval from `since` to `now`. `ours` is traffic that is not to count.
-    pub fn close(&mut self, since: Time, now: Time, ours: BitRate, settings: &Flows) {
+    pub fn close(&mut self, since: Time, now: Time, ours: BitRate, settings: &Volumes) {
         let span = (now - since).max(Duration::from_millis(1));
         // On average the bytes came halfway through, so that is where their playing out began.
         self.last_bytes = self.pending * span.div_duration_f64(span.max((self.until - since).saturating_sub(span / 2)));
+        self.spread.age(Share(self.last_bytes / self.pending.max(1.0)));
         self.pending -= self.last_bytes;
         let rate = (self.last_bytes * 8.0 / span.as_secs_f64() - ours.0).max(0.0);
 
@@ -87,8 +88,9 @@ impl Volume {
         }
     }
 
-    pub fn link(&self) -> Option<LinkId> {
-        self.named_link.or(self.bgp_exit)
+    /// Each link with its part of the traffic.
+    pub fn links(&self) -> impl Iterator<Item = (LinkId, Share)> {
+        self.spread.parts().filter_map(|(link, part)| Some((link.or(self.bgp_exit)?, part)))
     }
 
     pub fn forecast(&self) -> BitRate {

@@ -7,9 +7,11 @@
 //!
 //! The work on a datagram is linear in its length, and memory is bounded by the limits below.
 
+mod counters;
 mod netflow5;
 mod record;
 mod sampling;
+mod scopes;
 mod sets;
 mod sflow;
 pub mod socket;
@@ -22,11 +24,14 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+pub use counters::{Counters, Trouble};
 use sampling::Rate;
+use scopes::Found;
 use serde::{Deserialize, Serialize};
-use stream::{Exporter, Format, Header};
+use stream::{Format, Header, Streams};
 
 use crate::base::bytes::Reader;
+use crate::config::Flows;
 pub use crate::engine::traffic::Flow;
 
 /// Streams (source port, format and domain) of one exporter. The longest silent one makes room.
@@ -40,28 +45,29 @@ const MAX_RATES: usize = 256;
 /// No usual active timeout is longer, so a longer flow is more likely a wrong clock.
 const MAX_DURATION: Duration = Duration::from_secs(3_600);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Counters {
-    /// All datagrams, whatever became of them.
-    pub datagrams: u64,
-    /// Flows handed on.
-    pub records: u64,
-    /// Datagrams from an address that is not a listed exporter.
-    pub unlisted: u64,
-    /// Datagrams that are broken or of an unknown version. Flows ahead of the fault still count.
-    pub malformed: u64,
-    /// Sets of records that were dropped because their template is not known.
-    pub before_template: u64,
-    /// Times that an exporter's uptime or sequence went back, or it sent from a new port.
-    pub restarts: u64,
-    /// Streams, templates and sampling rates that were refused or pushed out to bound memory.
-    pub over_limit: u64,
-}
-
 pub struct Collector {
     exporters: BTreeMap<IpAddr, Exporter>,
     assumed: Rate,
     counters: Counters,
+}
+
+#[derive(Default)]
+struct Exporter {
+    streams: Streams,
+    /// The operator's word, which holds whatever the exporter states.
+    forced: Option<Rate>,
+    /// That which its latest record was multiplied by.
+    applied: Option<Rate>,
+    counters: Counters,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ExporterReport {
+    pub address: IpAddr,
+    /// Its latest record stood for so many times its bytes.
+    pub sampling: Option<f64>,
+    #[serde(flatten)]
+    pub counters: Counters,
 }
 
 impl Collector {
@@ -74,28 +80,63 @@ impl Collector {
         }
     }
 
-    /// Hands each flow in `datagram` to `sink`.
-    pub fn receive(&mut self, from: SocketAddr, datagram: &[u8], sink: impl FnMut(Flow)) {
-        self.counters.datagrams += 1;
-        let Some(exporter) = self.exporters.get_mut(&from.ip().to_canonical()) else {
-            self.counters.unlisted += 1;
-            return;
-        };
-        let mut output = Output { sink, assumed: self.assumed, counters: &mut self.counters };
-        if decode(exporter, from.port(), Reader(datagram), &mut output).is_none() {
-            self.counters.malformed += 1;
+    pub(crate) fn with_settings(settings: &Flows) -> Self {
+        let mut collector = Self::new(&[], settings.sampling);
+        collector.reconfigure(settings);
+        collector
+    }
+
+    /// An exporter that stays keeps its templates and rates, which it may repeat only after minutes.
+    pub(crate) fn reconfigure(&mut self, settings: &Flows) {
+        self.assumed = Rate::one_in(settings.sampling.into()).unwrap_or(Rate::UNSAMPLED);
+        self.exporters.retain(|address, _| settings.exporters.contains(address));
+        for address in &settings.exporters {
+            let forced = settings.sampling_overrides.iter().find(|(exporter, _)| exporter == address);
+            self.exporters.entry(*address).or_default().forced =
+                forced.and_then(|(_, rate)| Rate::one_in((*rate).into()));
         }
+    }
+
+    /// Hands each flow in `datagram` to `sink`, and tells what the datagram added to the counters.
+    pub fn receive(&mut self, from: SocketAddr, datagram: &[u8], sink: impl FnMut(Flow)) -> Counters {
+        let mut added = Counters { datagrams: 1, ..Counters::default() };
+        if let Some(exporter) = self.exporters.get_mut(&from.ip().to_canonical()) {
+            let Exporter { streams, forced, applied, counters } = exporter;
+            let mut output = Output { sink, assumed: self.assumed, forced: *forced, applied, counters: &mut added };
+            if decode(streams, from.port(), Reader(datagram), &mut output).is_none() {
+                added.malformed += 1;
+            }
+            if forced.is_some() {
+                // The operator has dealt with these.
+                added.implausible_sampling = 0;
+                added.unknown_sampling = 0;
+            }
+            counters.add(&added);
+        } else {
+            added.unlisted += 1;
+        }
+        self.counters.add(&added);
+        added
     }
 
     pub fn counters(&self) -> Counters {
         self.counters
     }
+
+    pub(crate) fn exporters(&self) -> Vec<ExporterReport> {
+        let report = |(address, exporter): (&IpAddr, &Exporter)| ExporterReport {
+            address: *address,
+            sampling: exporter.applied.map(Rate::factor),
+            counters: exporter.counters,
+        };
+        self.exporters.iter().map(report).collect()
+    }
 }
 
 /// `None` if malformed, here and in every decoder.
-fn decode(exporter: &mut Exporter, port: u16, mut body: Reader<'_>, output: &mut Output<impl Sink>) -> Option<()> {
+fn decode(streams: &mut Streams, port: u16, mut body: Reader<'_>, output: &mut Output<impl Sink>) -> Option<()> {
     let header = Header::read(&mut body)?;
-    let (stream, others) = exporter.stream(port, &header, output.counters)?;
+    let (stream, others) = streams.find(port, &header, output.counters)?;
     match header.format {
         Format::Netflow5 => netflow5::decode(body, header.count, output),
         Format::Netflow9 | Format::Ipfix => sets::decode(body, stream, others, output),
@@ -111,16 +152,38 @@ impl<F: FnMut(Flow)> Sink for F {}
 struct Output<'a, S> {
     sink: S,
     assumed: Rate,
+    forced: Option<Rate>,
+    applied: &'a mut Option<Rate>,
     counters: &'a mut Counters,
 }
 
 impl<S: Sink> Output<'_, S> {
-    fn emit(&mut self, sampled: Flow, rate: Option<Rate>) {
+    /// `stated` is the record's own rate, and `announced` looks up one that options gave.
+    fn rate(&mut self, stated: Option<Rate>, announced: impl FnOnce() -> Found) -> Rate {
+        let plausible = stated.filter(|rate| rate.is_plausible());
+        self.counters.implausible_sampling += u64::from(plausible != stated);
+        self.forced.or(plausible).unwrap_or_else(|| match announced() {
+            Found::Rate(rate) if rate.is_plausible() => rate,
+            Found::Rate(_) => {
+                self.counters.implausible_sampling += 1;
+                self.assumed
+            }
+            Found::Guess(None) if self.assumed != Rate::UNSAMPLED => self.assumed,
+            Found::Guess(rate) => {
+                self.counters.unknown_sampling += 1;
+                rate.unwrap_or(self.assumed)
+            }
+            Found::Nothing => self.assumed,
+        })
+    }
+
+    fn emit(&mut self, sampled: Flow, rate: Rate) {
         self.counters.records += 1;
+        *self.applied = Some(rate);
         (self.sink)(Flow {
             next_hop: specified(sampled.next_hop),
             output_interface: sampled.output_interface.filter(|index| *index != 0),
-            bytes: rate.unwrap_or(self.assumed).scale(sampled.bytes),
+            bytes: rate.scale(sampled.bytes),
             duration: sampled.duration.min(MAX_DURATION),
             ..sampled
         });

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Flow, Output, Rate, Reader, Sink, specified};
+use super::{Flow, Found, Output, Rate, Reader, Sink, specified};
+use crate::net::headers::{Ethernet, Ip, below_labels};
 
 // The formats of a sample.
 const FLOW_SAMPLE: u32 = 1;
@@ -13,13 +14,14 @@ const EXPANDED_FLOW_SAMPLE: u32 = 3;
 const RAW_HEADER: u32 = 1;
 const SAMPLED_IPV4: u32 = 3;
 const SAMPLED_IPV6: u32 = 4;
-const EXTENDED_ROUTER: u32 = 1_001;
+const EXTENDED_ROUTER: u32 = 1_002;
 const EXTENDED_GATEWAY: u32 = 1_003;
 
 // The protocols that a raw header may begin with.
 const HEADER_ETHERNET: u32 = 1;
 const HEADER_IPV4: u32 = 11;
 const HEADER_IPV6: u32 = 12;
+const HEADER_MPLS: u32 = 13;
 
 /// The ways in which an output interface is given; a third stands for several interfaces.
 const SINGLE_INTERFACE: u32 = 0;
@@ -47,7 +49,7 @@ pub fn decode(mut body: Reader<'_>, count: u32, output: &mut Output<impl Sink>) 
 fn flow_sample(mut sample: Reader<'_>, expanded: bool, output: &mut Output<impl Sink>) -> Option<()> {
     // The expanded form spends two words on the source and on each interface, the compact form one.
     let id = if expanded { 8 } else { 4 };
-    let rate = Rate::one_in(sample.skip(4 + id)?.u32()?.into());
+    let stated = Rate::one_in(sample.skip(4 + id)?.u32()?.into());
     let word = sample.skip(8 + id)?.u32()?;
     let (interface_format, index) = if expanded { (word, sample.u32()?) } else { (word >> 30, word & INTERNAL) };
 
@@ -71,12 +73,15 @@ fn flow_sample(mut sample: Reader<'_>, expanded: bool, output: &mut Output<impl 
                 let destination = read(&mut record)?;
                 packet = packet.or(Some(Packet { source, destination, length }));
             }
-            EXTENDED_ROUTER => next_hop = specified(address(&mut record)?),
-            EXTENDED_GATEWAY => bgp_next_hop = address(&mut record)?,
+            // The sample is of use without a next hop.
+            EXTENDED_ROUTER => next_hop = specified(address(&mut record).flatten()),
+            EXTENDED_GATEWAY => bgp_next_hop = address(&mut record).flatten(),
             _ => {}
         }
     }
-    if let Some(Packet { source, destination, length }) = packet.filter(|_| interface_format != DISCARDED) {
+    if interface_format == DISCARDED {
+        output.counters.discarded += 1;
+    } else if let Some(Packet { source, destination, length }) = packet {
         let flow = Flow {
             source,
             destination,
@@ -85,47 +90,26 @@ fn flow_sample(mut sample: Reader<'_>, expanded: bool, output: &mut Output<impl 
             bytes: length.into(),
             duration: Duration::ZERO,
         };
+        let rate = output.rate(stated, || Found::Nothing);
         output.emit(flow, rate);
+    } else {
+        output.counters.unusable += 1;
     }
     Some(())
 }
 
 /// `None` if the packet is not IP or is cut off before its addresses, which is no fault of the datagram.
-fn raw_header(protocol: u32, mut header: Reader<'_>, frame_length: u32) -> Option<Packet> {
-    let captured = header.0.len();
-    match protocol {
-        HEADER_ETHERNET => {
-            let mut ether_type = header.skip(12)?.u16()?;
-            // 802.1Q, 802.1ad, and the double tagging that came before it.
-            while matches!(ether_type, 0x8100 | 0x88a8 | 0x9100) {
-                ether_type = header.skip(2)?.u16()?;
-            }
-            if !matches!(ether_type, 0x0800 | 0x86dd) {
-                return None;
-            }
-        }
-        HEADER_IPV4 | HEADER_IPV6 => {}
+fn raw_header(protocol: u32, Reader(header): Reader<'_>, frame_length: u32) -> Option<Packet> {
+    let packet = match protocol {
+        HEADER_ETHERNET => Ethernet::read(header)?.packet,
+        HEADER_IPV4 | HEADER_IPV6 => header,
+        HEADER_MPLS => below_labels(header)?,
         _ => return None,
-    }
-    let framing = (captured - header.0.len()) as u32;
-    // The IP length, as NetFlow counts. Segmentation offload can leave it at zero.
-    let length = |stated: u16, fixed: u32| match stated {
-        0 => frame_length.saturating_sub(framing),
-        _ => u32::from(stated) + fixed,
     };
-    Some(match header.u8()? >> 4 {
-        4 => Packet {
-            length: length(header.skip(1)?.u16()?, 0),
-            source: header.skip(8)?.ipv4()?,
-            destination: header.ipv4()?,
-        },
-        6 => Packet {
-            length: length(header.skip(3)?.u16()?, 40),
-            source: header.skip(2)?.ipv6()?,
-            destination: header.ipv6()?,
-        },
-        _ => return None,
-    })
+    let framing = (header.len() - packet.len()) as u32;
+    // The IP length, as NetFlow counts.
+    let Ip { source, destination, length, .. } = Ip::read(packet, frame_length.saturating_sub(framing))?;
+    Some(Packet { source, destination, length })
 }
 
 /// `Some(None)` for an address that the agent does not know.

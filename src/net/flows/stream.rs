@@ -3,7 +3,7 @@
 //! Templates are valid for one transport session and observation domain (RFC 7011, section 8).
 //! So two exporting processes on one box, say one for each uplink, do not disturb each other.
 
-use super::sampling::Rates;
+use super::scopes::Rates;
 use super::template::Templates;
 use super::{Counters, MAX_STREAMS, Reader, sflow};
 
@@ -84,15 +84,31 @@ impl Header {
 pub struct Stream {
     pub port: u16,
     pub format: Format,
-    domain: u32,
+    pub domain: u32,
     position: Position,
+    /// It has carried more than options.
+    pub has_flows: bool,
     pub templates: Templates,
     pub rates: Rates,
 }
 
 impl Stream {
     fn new(port: u16, &Header { format, domain, position, .. }: &Header) -> Self {
-        Self { port, format, domain, position, templates: Templates::default(), rates: Rates::default() }
+        Self {
+            port,
+            format,
+            domain,
+            position,
+            has_flows: false,
+            templates: Templates::default(),
+            rates: Rates::default(),
+        }
+    }
+
+    /// Whether its rates may apply to `other`. One from another port that has flows of its own is
+    /// another process, or the same before a restart.
+    pub fn may_speak_for(&self, other: &Self) -> bool {
+        self.format == other.format && (self.port == other.port || !self.has_flows) && !self.rates.is_empty()
     }
 
     fn advance(&mut self, header: &Header, counters: &mut Counters) {
@@ -117,25 +133,23 @@ impl Stream {
     }
 }
 
+/// Those of one exporter, the most recently heard first.
 #[derive(Default)]
-pub struct Exporter {
-    /// The most recently heard first.
-    streams: Vec<Stream>,
-}
+pub struct Streams(Vec<Stream>);
 
-impl Exporter {
+impl Streams {
     /// The stream that `header` continues or starts, and all the others.
-    pub fn stream(&mut self, port: u16, header: &Header, counters: &mut Counters) -> Option<(&mut Stream, &[Stream])> {
+    pub fn find(&mut self, port: u16, header: &Header, counters: &mut Counters) -> Option<(&mut Stream, &[Stream])> {
         let alike = |stream: &Stream| stream.format == header.format && stream.domain == header.domain;
-        if let Some(index) = self.streams.iter().position(|stream| stream.port == port && alike(stream)) {
-            self.streams[index].advance(header, counters);
-            self.streams[..=index].rotate_right(1);
+        if let Some(index) = self.0.iter().position(|stream| stream.port == port && alike(stream)) {
+            self.0[index].advance(header, counters);
+            self.0[..=index].rotate_right(1);
         } else {
-            counters.restarts += u64::from(self.streams.iter().any(alike));
-            counters.over_limit += u64::from(self.streams.len() == MAX_STREAMS);
-            self.streams.truncate(MAX_STREAMS - 1);
-            self.streams.insert(0, Stream::new(port, header));
+            counters.restarts += u64::from(self.0.iter().any(alike));
+            counters.over_limit += u64::from(self.0.len() == MAX_STREAMS);
+            self.0.truncate(MAX_STREAMS - 1);
+            self.0.insert(0, Stream::new(port, header));
         }
-        self.streams.split_first_mut().map(|(stream, others)| (stream, &*others))
+        self.0.split_first_mut().map(|(stream, others)| (stream, &*others))
     }
 }

@@ -7,6 +7,8 @@ use super::{Counters, Format, MAX_FIELDS, MAX_TEMPLATES, Reader};
 pub const FIRST_TEMPLATE: u16 = 256;
 /// The length of a field that each record gives a length of its own (RFC 7011, section 7).
 const VARIABLE: u16 = 0xffff;
+/// A template's id and its count of fields, in bytes.
+const HEADER: usize = 4;
 /// An enterprise number follows the field's length (RFC 7011, section 3.2).
 const ENTERPRISE_BIT: u16 = 0x8000;
 
@@ -14,6 +16,16 @@ const ENTERPRISE_BIT: u16 = 0x8000;
 pub enum Kind {
     Flows,
     Options,
+}
+
+impl Kind {
+    /// In bytes, with one field. Anything shorter at the end of a set is padding, whatever it holds.
+    fn shortest_template(self) -> usize {
+        match self {
+            Self::Flows => HEADER + 4,
+            Self::Options => HEADER + 6,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -30,6 +42,8 @@ pub struct Template {
     fields: Vec<Field>,
     /// The least length of a record; never zero. Anything shorter at the end of a set is padding.
     pub shortest: usize,
+    /// Its scope is the whole exporter. That field may have no length, and so is not read.
+    pub is_for_system: bool,
 }
 
 impl Template {
@@ -54,7 +68,11 @@ impl Template {
     fn push(&mut self, element: Option<Element>, length: u16) {
         if length > 0 {
             // Of a repeated element the first counts: in a tunnel, that is the header that is routed.
-            let element = element.filter(|_| self.fields.iter().all(|field| field.element != element));
+            let is_free = |element: &Element| self.fields.iter().all(|field| field.element != Some(*element));
+            let element = match element {
+                Some(Element::Sampler) => Element::SAMPLERS.into_iter().find(is_free),
+                other => other.filter(is_free),
+            };
             self.fields.push(Field { element, length });
             self.shortest += if length == VARIABLE { 1 } else { length.into() };
         }
@@ -79,12 +97,18 @@ impl Templates {
         kind: Kind,
         counters: &mut Counters,
     ) -> Option<()> {
-        while !set.is_padding() {
+        let whole = set.0.len();
+        while set.0.len() >= HEADER && !set.is_padding() {
+            let is_padding = set.0.len() < kind.shortest_template() && set.0.len() < whole;
             let id = set.u16()?;
             let count = set.u16()?;
+            let is_withdrawal = format == Format::Ipfix && count == 0;
+            if is_padding && !is_withdrawal {
+                break;
+            }
             // Whatever follows, the old layout no longer describes records of this id.
             self.0.retain(|template| template.id != id);
-            if format == Format::Ipfix && count == 0 {
+            if is_withdrawal {
                 // A withdrawal (RFC 7011, section 8.1). Section 8.4 forbids them over UDP, but an
                 // exporter that sends one all the same is about to reuse the id.
                 self.0.retain(|template| id != set_id || template.kind != kind);
@@ -96,7 +120,7 @@ impl Templates {
                 // v9 gives the lengths, in bytes, of the scope fields and of the others.
                 (Kind::Options, _) => (usize::from(count / 4 + set.u16()? / 4), usize::from(count / 4)),
             };
-            let mut template = Template { id, kind, fields: Vec::new(), shortest: 0 };
+            let mut template = Template { id, kind, fields: Vec::new(), shortest: 0, is_for_system: false };
             for index in 0..count {
                 let number = set.u16()?;
                 let length = set.u16()?;
@@ -107,6 +131,7 @@ impl Templates {
                 } else {
                     Element::standard(number)
                 };
+                template.is_for_system |= element == Some(Element::System);
                 if index < MAX_FIELDS {
                     template.push(element, length);
                 }

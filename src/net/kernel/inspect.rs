@@ -1,4 +1,4 @@
-//! Questions to the kernel, for `doctor`. Nothing here changes anything.
+//! Questions to the kernel, for `doctor` and the capture. Nothing here changes anything.
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use anyhow::Context;
 use futures_util::TryStreamExt;
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourState};
+use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteVia};
 use netlink_packet_route::rule::{RuleAction, RuleAttribute};
 use rtnetlink::Handle;
@@ -16,7 +16,7 @@ pub use super::interface::{Interface, filters_strictly};
 use super::netlink::{address_family, as_io, explain};
 use super::{routes, rules};
 use crate::base::units::Family;
-use crate::config::Kernel;
+use crate::config::{Kernel, MacAddress};
 
 pub struct Inspector(Handle);
 
@@ -45,6 +45,29 @@ pub struct ForeignRule {
     pub table: Option<u32>,
 }
 
+/// An entry of the ARP or neighbour table.
+pub struct Neighbour {
+    pub interface: u32,
+    pub address: IpAddr,
+    pub mac: MacAddress,
+}
+
+impl Neighbour {
+    fn read(message: &NeighbourMessage) -> Option<Self> {
+        let mut address = None;
+        let mut mac = None;
+        for attribute in &message.attributes {
+            match attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(host)) => address = Some((*host).into()),
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(host)) => address = Some((*host).into()),
+                NeighbourAttribute::LinkLayerAddress(bytes) => mac = bytes.as_slice().try_into().ok(),
+                _ => {}
+            }
+        }
+        Some(Self { interface: message.header.ifindex, address: address?, mac: mac? })
+    }
+}
+
 impl Inspector {
     pub fn open() -> anyhow::Result<Self> {
         let (connection, netlink, _) = rtnetlink::new_connection_with_strict_check().context("cannot open netlink")?;
@@ -54,6 +77,12 @@ impl Inspector {
 
     pub async fn interface(&self, name: &str) -> anyhow::Result<Option<Interface>> {
         Interface::find(&self.0, name).await.map_err(|error| explain("read interfaces", &error))
+    }
+
+    /// Those whose MAC address is known.
+    pub async fn neighbours(&self) -> anyhow::Result<Vec<Neighbour>> {
+        let all = self.0.neighbours().get().execute().try_collect::<Vec<_>>().await;
+        Ok(all.map_err(|error| explain("read neighbours", &error))?.iter().filter_map(Neighbour::read).collect())
     }
 
     /// As `ip route get`.

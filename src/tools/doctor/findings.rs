@@ -20,6 +20,8 @@ pub enum Check {
     AddPath,
     Sandbox,
     RouterSetup,
+    Capture,
+    Flows,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -33,7 +35,7 @@ enum Verdict {
 #[derive(Debug, Serialize)]
 struct Finding {
     check: Check,
-    /// A link's name, a router's address or a prefix; empty for the box as a whole.
+    /// A link's name, a router's or an exporter's address, or a prefix; empty for the box as a whole.
     subject: String,
     verdict: Verdict,
     message: String,
@@ -103,6 +105,7 @@ impl Display for Findings {
             let subject = match check {
                 _ if subject.is_empty() => String::new(),
                 Check::Session | Check::AddPath | Check::RouterSetup => format!("router {subject}: "),
+                Check::Flows => format!("exporter {subject}: "),
                 Check::Destination => format!("{subject}: "),
                 _ => format!("link {subject}: "),
             };

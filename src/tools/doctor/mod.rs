@@ -11,6 +11,7 @@ mod privileges;
 mod router;
 mod sandbox;
 mod sessions;
+mod traffic;
 mod view;
 
 use std::net::IpAddr;
@@ -38,6 +39,9 @@ pub fn examine(mut config: Config, file: &Path) -> anyhow::Result<Findings> {
     let daemon_runs = matches!(daemon, Daemon::Running(_));
     let privileged = privileges::check(&mut findings, &config, file, daemon_runs)?;
     sandbox::check(&mut findings, &config, file, daemon_runs);
+    if privileged && !daemon_runs {
+        traffic::check_capture_can_start(&mut findings, &config);
+    }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(examine_box(&mut findings, Arc::new(config), &daemon, privileged))?;
     Ok(findings)
@@ -94,6 +98,7 @@ async fn examine_box(
         match daemon {
             Daemon::Running(view) => {
                 view::check_status(view, findings);
+                traffic::check_status(view, findings);
                 router::check(findings, &config);
             }
             _ if holds_lock && config.kernel.steering.is_none() => {

@@ -1,5 +1,6 @@
 //! What `fuzz/` calls: an entry point and a few sound inputs for each parser that reads the network.
 
+mod capture;
 mod cooperation;
 // The unit tests' writer of datagrams, of which the seeds need only a part.
 #[allow(dead_code)]
@@ -39,6 +40,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "bmp", run: bmp, seeds: bmp_seeds },
     Target { name: "probe", run: probe, seeds: probe_seeds },
     Target { name: "flows", run: flows, seeds: flow_seeds },
+    Target { name: "capture", run: capture::frames, seeds: capture::seeds },
     Target { name: "stamp", run: cooperation::stamp, seeds: cooperation::stamp_seeds },
     Target { name: "session", run: cooperation::session, seeds: cooperation::session_seeds },
     Target { name: "sites", run: cooperation::sites, seeds: cooperation::site_seeds },
@@ -280,7 +282,13 @@ fn flow_seeds() -> Vec<Vec<u8>> {
             ipfix(0, 0, 0, &[template(2, 256, &v6), options(3, [300, 3, 1])]),
             ipfix(1, 1, 0, &[data(300, &rate), data(256, &v6)]),
         ],
-        vec![sflow(0, 0, &[flow_sample(100, 7, &[header, tagged(1_001, &words(&[1, 9, 24, 24]))])])],
+        vec![sflow(0, 0, &[flow_sample(100, 7, &[header, extended_switch(5), extended_router("100.64.1.1")])])],
+        vec![ipfix(
+            0,
+            0,
+            0,
+            &[described(2, 256, &[number(89, 1, 64), (315, ethernet(&[0x0800], &ipv4_packet(&to, 77)))])],
+        )],
     ]
     .map(|datagrams| {
         datagrams.iter().map(|datagram| [&[0], &datagram[..]].concat()).collect::<Vec<_>>().join(SEPARATOR)

@@ -6,8 +6,14 @@ use super::draft::{Draft, Link, Session};
 use crate::base::units::Family;
 use crate::config::DEFAULT_PATH;
 
-const EXAMPLE_DESTINATION: &str = "
-# A prefix to measure and steer, with hosts in it that answer. Copy these lines for each one.
+const WHAT_TO_FOLLOW: &str = "
+# Read the headers of the links' traffic, to learn where it goes and how it fares. No payload is read.
+[passive]
+
+# Measure and steer the prefixes that take the most traffic.
+[discovery]
+
+# A prefix to follow whatever its traffic, with hosts in it that answer. Copy these lines for each one.
 # [[destination]]
 # prefix = \"198.18.1.0/24\"
 # targets = [\"198.18.1.1\"]
@@ -20,8 +26,7 @@ impl Draft {
         for note in self.notes() {
             text += &format!("- {}\n", one_line(note));
         }
-        let mut steps =
-            vec![format!("Save the file as {DEFAULT_PATH}, add a destination, and run `routepilot check`.")];
+        let mut steps = vec![format!("Save the file as {DEFAULT_PATH}, and run `routepilot check`.")];
         if let Some(session) = &self.session {
             let software = session.software.name();
             let dialect = software.to_lowercase();
@@ -54,7 +59,7 @@ impl Display for Draft {
         for link in &self.links {
             write!(f, "\n{link}")?;
         }
-        f.write_str(EXAMPLE_DESTINATION)
+        f.write_str(WHAT_TO_FOLLOW)
     }
 }
 

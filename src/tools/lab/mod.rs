@@ -17,6 +17,8 @@ mod provider;
 mod relay;
 mod router;
 mod traffic;
+mod upload;
+mod watch;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -34,6 +36,8 @@ pub use relay::Impairment;
 pub use router::{Router, Software};
 use tempfile::TempDir;
 pub use traffic::{Experience, Traffic};
+pub use upload::Upload;
+pub use watch::{Totals, Watch};
 
 /// Fields drop in order: processes before the world they run in, and the directory last.
 pub struct Lab {

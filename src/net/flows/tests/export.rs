@@ -67,6 +67,21 @@ pub fn template(set_id: u16, id: u16, fields: &[Field]) -> Vec<u8> {
     set(set_id, &[shorts(&[id, fields.len() as u16]), layout(fields)].concat())
 }
 
+/// A template set and one record of it.
+pub fn described(set_id: u16, id: u16, fields: &[Field]) -> Vec<u8> {
+    [template(set_id, id, fields), set(id, &values(fields))].concat()
+}
+
+/// An options template whose first field is the scope, and one record of it.
+pub fn ipfix_option(fields: &[Field]) -> Vec<u8> {
+    [set(3, &[shorts(&[300, fields.len() as u16, 1]), layout(fields)].concat()), set(300, &values(fields))].concat()
+}
+
+pub fn v9_option(fields: &[Field]) -> Vec<u8> {
+    let header = shorts(&[300, 4, 4 * (fields.len() as u16 - 1)]);
+    [set(1, &[header, layout(fields)].concat()), set(300, &values(fields))].concat()
+}
+
 fn opaque(bytes: &[u8]) -> Vec<u8> {
     [words(&[bytes.len() as u32]), padded(bytes)].concat()
 }
@@ -86,6 +101,16 @@ pub fn flow_sample(rate: u32, output: u32, records: &[Vec<u8>]) -> Vec<u8> {
 
 pub fn raw_header(protocol: u32, frame_length: u32, header: &[u8]) -> Vec<u8> {
     tagged(1, &[words(&[protocol, frame_length, 4]), opaque(header)].concat())
+}
+
+/// sFlow's record of the VLAN that a packet came by and left by.
+pub fn extended_switch(vlan: u32) -> Vec<u8> {
+    tagged(1_001, &words(&[vlan, 0, vlan, 0]))
+}
+
+/// sFlow's record of an IPv4 next hop.
+pub fn extended_router(next_hop: &str) -> Vec<u8> {
+    tagged(1_002, &[words(&[1]), octets(next_hop), words(&[24, 24])].concat())
 }
 
 /// The headers of a UDP packet from 203.0.113.1.

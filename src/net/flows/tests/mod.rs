@@ -1,5 +1,7 @@
 mod export;
 mod properties;
+mod rates;
+mod records;
 mod sflow;
 mod streams;
 mod templates;
@@ -38,6 +40,20 @@ fn flows(datagram: &[u8]) -> Vec<Flow> {
     flows
 }
 
+/// The flow of one record, which v9 and IPFIX must read alike.
+fn flow(fields: &[Field]) -> Flow {
+    let found = flows(&ipfix(0, 0, 0, &[described(2, 256, fields)]));
+    assert_eq!(flows(&v9(0, 0, 0, &[described(0, 256, fields)])), found);
+    assert_eq!(found.len(), 1);
+    found[0]
+}
+
+/// What a datagram adds to the counters, of those that tell of no flow or of a fault.
+fn losses(datagram: &[u8]) -> Counters {
+    let added = collector().receive(SocketAddr::new(ip(EXPORTER), 5_000), datagram, drop);
+    Counters { datagrams: 0, records: 0, ..added }
+}
+
 fn volumes(flows: &[Flow]) -> Vec<u64> {
     flows.iter().map(|flow| flow.bytes).collect()
 }
@@ -45,11 +61,6 @@ fn volumes(flows: &[Flow]) -> Vec<u64> {
 /// A record of 1,000 bytes with `more` fields.
 fn record(more: &[Field]) -> Vec<Field> {
     [&[(8, octets("203.0.113.1")), (12, octets("198.18.1.1")), number(1, 4, 1_000)], more].concat()
-}
-
-/// A template set and one record of it.
-fn described(set_id: u16, id: u16, fields: &[Field]) -> Vec<u8> {
-    [template(set_id, id, fields), set(id, &values(fields))].concat()
 }
 
 fn one_v5_record(sampling: u16, first: u32, last: u32) -> Vec<u8> {

@@ -42,7 +42,7 @@ fn intricate() -> [Vec<u8>; 3] {
     [
         ipfix(0, 0, 0, &[options(3, [300, 2, 1]), set(2, &variable), set(256, &data)]),
         v9(0, 0, 0, &[options(1, [300, 0, 8]), described(0, 256, &record(&[number(154, 8, 1), number(155, 8, 2)]))]),
-        sflow(0, 0, &vec![flow_sample(100, 7, &[header, tagged(1_001, &words(&[1, 9, 24, 24]))]); 2]),
+        sflow(0, 0, &vec![flow_sample(100, 7, &[header, extended_switch(5), extended_router("100.64.1.1")]); 2]),
     ]
 }
 

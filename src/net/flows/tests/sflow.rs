@@ -24,6 +24,7 @@ fn counts_the_ip_packet_however_it_is_described() {
         raw_header(1, 1_026, &ethernet(&[0x88a8, 5, 0x8100, 6, 0x0800], &packet())),
         raw_header(1, 1_018, &ethernet(&[0x0800], &offloaded)),
         raw_header(11, 1_004, &packet()),
+        raw_header(13, 1_008, &[words(&[0x0001_0140]), packet()].concat()),
         tagged(3, &[words(&[1_000, 17]), ends, words(&[0; 4])].concat()),
     ] {
         assert_eq!(sampled(7, &[record]), [expected("203.0.113.1", "198.18.1.1")]);
@@ -49,9 +50,9 @@ fn reads_an_expanded_sample_after_a_counter_sample() {
 #[test]
 fn takes_the_next_hop_from_the_router_record_or_else_the_gateway_record() {
     let next_hop = |plain| {
-        let router = tagged(1_001, &[words(&[1]), octets(plain), words(&[24, 24])].concat());
         let gateway = tagged(1_003, &[words(&[2]), octets("2001:db8:f1::1"), words(&[0; 6])].concat());
-        sampled(7, &[router, gateway, raw_header(11, 1_004, &packet())])[0].next_hop
+        sampled(7, &[extended_switch(100), extended_router(plain), gateway, raw_header(11, 1_004, &packet())])[0]
+            .next_hop
     };
     assert_eq!(next_hop("100.64.1.1"), Some(ip("100.64.1.1")));
     assert_eq!(next_hop("0.0.0.0"), Some(ip("2001:db8:f1::1")));
@@ -65,8 +66,15 @@ fn has_no_interface_for_unknown_internal_or_multiple_ones() {
 }
 
 #[test]
-fn passes_over_discarded_foreign_and_cut_off_packets() {
-    assert_eq!(sampled(0x4000_0001, &[raw_header(11, 1_004, &packet())]), []);
-    assert_eq!(sampled(7, &[raw_header(1, 64, &ethernet(&[0x0806], &packet()))]), []);
-    assert_eq!(sampled(7, &[raw_header(11, 1_004, &packet()[..18])]), []);
+fn counts_discarded_foreign_and_cut_off_packets_and_makes_no_flow_of_them() {
+    let discarded = Counters { discarded: 1, ..Counters::default() };
+    let unusable = Counters { unusable: 1, ..Counters::default() };
+    for (output, record, expected) in [
+        (0x4000_0001, raw_header(11, 1_004, &packet()), discarded),
+        (7, raw_header(1, 64, &ethernet(&[0x0806], &packet())), unusable),
+        (7, raw_header(11, 1_004, &packet()[..18]), unusable),
+    ] {
+        let datagram = sflow(0, 0, &[flow_sample(100, output, &[record])]);
+        assert_eq!((receive(&mut collector(), &datagram), losses(&datagram)), (vec![], expected));
+    }
 }

@@ -1,24 +1,6 @@
-//! NetFlow v9 and IPFIX: layouts, times and sampling rates.
+//! NetFlow v9 and IPFIX: layouts, times and padding.
 
 use super::*;
-
-/// The flow of one record, which v9 and IPFIX must read alike.
-fn flow(fields: &[Field]) -> Flow {
-    let found = flows(&ipfix(0, 0, 0, &[described(2, 256, fields)]));
-    assert_eq!(flows(&v9(0, 0, 0, &[described(0, 256, fields)])), found);
-    assert_eq!(found.len(), 1);
-    found[0]
-}
-
-/// An options template whose first field is the scope, and one record of it.
-fn ipfix_option(fields: &[Field]) -> Vec<u8> {
-    [set(3, &[shorts(&[300, fields.len() as u16, 1]), layout(fields)].concat()), set(300, &values(fields))].concat()
-}
-
-fn v9_option(fields: &[Field]) -> Vec<u8> {
-    let header = shorts(&[300, 4, 4 * (fields.len() as u16 - 1)]);
-    [set(1, &[header, layout(fields)].concat()), set(300, &values(fields))].concat()
-}
 
 #[test]
 fn reads_ipv6_from_a_template_with_room_for_both_families() {
@@ -64,54 +46,6 @@ fn reads_every_kind_of_time() {
     for times in kinds {
         assert_eq!(flow(&record(&times)).duration, Duration::from_secs(3), "{times:?}");
     }
-}
-
-#[test]
-fn reads_every_kind_of_rate_in_records_and_in_options() {
-    let kinds = [
-        (vec![number(34, 4, 100)], 100_000),
-        (vec![number(34, 4, 0)], 1_000 * ASSUMED),
-        (vec![number(50, 2, 100)], 100_000),
-        (vec![number(305, 4, 1), number(306, 4, 99)], 100_000),
-        (vec![number(305, 4, 2), number(306, 4, 3)], 2_500),
-        (vec![number(305, 4, 100)], 100_000),
-        (vec![number(307, 4, 10), number(308, 4, 90)], 10_000),
-        (vec![number(309, 4, 5), number(310, 4, 100)], 20_000),
-        (vec![number(311, 8, 0.001_f64.to_bits())], 1_000_000),
-        (vec![number(311, 4, 0.25_f32.to_bits().into())], 4_000),
-        (vec![number(34, 8, u64::MAX)], u64::MAX),
-    ];
-    for (rate, bytes) in kinds {
-        assert_eq!(flow(&record(&rate)).bytes, bytes, "{rate:?}");
-        let scoped = |scope| [&[number(scope, 4, 0)], &rate[..]].concat();
-        let by_ipfix = ipfix(0, 0, 0, &[ipfix_option(&scoped(149)), described(2, 256, &record(&[]))]);
-        let by_v9 = v9(0, 0, 0, &[v9_option(&scoped(1)), described(0, 256, &record(&[]))]);
-        assert_eq!([flows(&by_ipfix)[0].bytes, flows(&by_v9)[0].bytes], [bytes; 2], "{rate:?}");
-    }
-}
-
-#[test]
-fn the_narrowest_scope_gives_the_rate() {
-    let sets = [
-        v9_option(&[number(1, 4, 0), number(34, 4, 2)]),
-        v9_option(&[number(5, 2, 257), number(34, 4, 3)]),
-        v9_option(&[number(2, 4, 9), number(34, 4, 4)]),
-        v9_option(&[number(1, 4, 0), number(48, 1, 1), number(50, 4, 5)]),
-        described(0, 256, &record(&[number(10, 2, 8)])),
-        described(0, 257, &record(&[number(10, 2, 8)])),
-        described(0, 257, &record(&[number(10, 2, 9)])),
-        described(0, 257, &record(&[number(10, 2, 9), number(48, 2, 1)])),
-        described(0, 257, &record(&[number(10, 2, 9), number(48, 2, 1), number(34, 4, 6)])),
-    ];
-    assert_eq!(volumes(&flows(&v9(0, 0, 0, &sets))), [2_000, 3_000, 4_000, 5_000, 6_000]);
-}
-
-#[test]
-fn another_domain_shares_named_samplers_only() {
-    let mut collector = collector();
-    receive(&mut collector, &ipfix(0, 0, 6, &[ipfix_option(&[number(302, 8, 4), number(34, 4, 50)])]));
-    let sets = [described(2, 256, &record(&[number(302, 4, 4)])), described(2, 257, &record(&[]))];
-    assert_eq!(volumes(&receive(&mut collector, &ipfix(0, 0, 512, &sets))), [50_000, 1_000 * ASSUMED]);
 }
 
 #[test]
@@ -174,11 +108,30 @@ fn refuses_an_overlong_template_and_forgets_the_one_it_replaces() {
 }
 
 #[test]
-fn refuses_samplers_beyond_the_limit_but_updates_known_ones() {
-    let mut collector = collector();
-    let sampler = |id, rate| ipfix_option(&[number(302, 4, id), number(34, 4, rate)]);
-    let mut sets: Vec<_> = (0..=MAX_RATES as u64).map(|id| sampler(id, 10)).collect();
-    sets.extend([sampler(0, 20), sampler(1, 30), described(2, 256, &record(&[number(302, 4, 0)]))]);
-    assert_eq!(volumes(&receive(&mut collector, &ipfix(0, 0, 0, &sets))), [20_000]);
-    assert_eq!(collector.counters().over_limit, 1);
+fn padding_need_not_be_zeros() {
+    let unpadded = |id, body: &[u8]| [shorts(&[id, 4 + body.len() as u16]), body.into()].concat();
+    let fields = record(&[]);
+    let rate = [number(34, 4, 100)];
+    for length in 1..8 {
+        let padded = |id, body: Vec<u8>| unpadded(id, &[body, vec![0xa5; length]].concat());
+        let sets = |set_id, options_head: [u16; 3]| {
+            vec![
+                padded(set_id + 1, [shorts(&options_head), layout(&rate)].concat()),
+                unpadded(300, &[values(&rate), vec![0xa5; length.min(3)]].concat()),
+                padded(set_id, [shorts(&[256, 3]), layout(&fields)].concat()),
+                padded(256, values(&fields)),
+            ]
+        };
+        assert_eq!(volumes(&flows(&ipfix(0, 0, 0, &sets(2, [300, 1, 1])))), [100_000], "{length}");
+        let with_tail = [v9(0, 0, 0, &sets(0, [300, 0, 4])), vec![0xa5; length]].concat();
+        assert_eq!(volumes(&flows(&with_tail)), [100_000], "{length}");
+    }
+    let long_zeros = set(256, &[values(&fields), vec![0; 40]].concat());
+    assert_eq!(flows(&v9(0, 0, 0, &[template(0, 256, &fields), long_zeros])).len(), 1);
+}
+
+#[test]
+fn a_v9_datagram_that_was_cut_short_does_not_pass_for_padded() {
+    let whole = v9(0, 0, 0, &[described(0, 256, &record(&[]))]);
+    assert_eq!(losses(&whole[..whole.len() - 2]), Counters { malformed: 1, ..Counters::default() });
 }
