@@ -86,7 +86,8 @@ fn verdict(destination: DestinationView<'_>, link: LinkId, now: Time) -> Verdict
     let eligibility = destination.eligibility(now, link);
     let (verdict, detail) = match eligibility {
         Eligibility::NoRoute if let Some(hold) = destination.hold(link) => {
-            ("held-down", format!("its last move was undone; it is tried again in {}", span(hold.until - now)))
+            let outcome = hold.failure.outcome();
+            ("held-down", format!("its last move was {outcome}; it is tried again in {}", span(hold.until - now)))
         }
         Eligibility::NoRoute if let Some(mark) = destination.unusable(link) => ("unusable", mark.to_string()),
         Eligibility::Active if policy.switch == Switch::ChooseBest => {
@@ -186,7 +187,7 @@ impl Reasoning {
         )?;
         for path in &destination.paths {
             if let Some(hold) = &path.held_down {
-                writeln!(f, "The move to {} was undone: {}.", path.link, hold.detail)?;
+                writeln!(f, "The move to {} was {}: {}.", path.link, hold.outcome(), hold.detail)?;
             }
         }
         let measured = destination.target.zip(destination.method.as_ref());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Dscp, Method, Policies, Policy, Probing};
+use super::{Dscp, Policies, Policy, Probing};
 use crate::base::input::document::{Parsed, Value, suggest};
 
 /// Each class multiplies the probes toward its destinations.
@@ -20,16 +20,15 @@ pub struct Class {
 }
 
 /// In the file's order, which is the order in which they move.
-pub(super) fn read_classes(list: Value<'_>, policies: &Policies, probe: &Probing) -> Parsed<Vec<Arc<Class>>> {
+pub(super) fn read_classes(list: Value<'_>, policies: &Policies) -> Parsed<Vec<Arc<Class>>> {
     let mut earlier: Vec<Arc<Class>> = Vec::new();
     list.list(MAX_CLASSES, |value| {
         let table = value.section(&["name", "dscp", "policy", "size"])?;
-        table.only_with(&["size"], probe.method != Method::Tcp, "a probe.method that sends echo requests")?;
         let class = Arc::new(Class {
             name: table.require("name", "name = \"voice\"")?.name()?,
             dscp: Dscp::read(table.require("dscp", "dscp = \"EF\"")?)?,
             policy: table.optional("policy", |v| policies.named(v))?.unwrap_or_else(|| policies.fallback()),
-            size: table.optional("size", |v| v.integer(44..=1_400))?,
+            size: table.optional("size", |v| v.integer(44..=Probing::MAX_SIZE))?,
         });
         for other in &earlier {
             if other.name.eq_ignore_ascii_case(&class.name) {

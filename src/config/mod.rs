@@ -158,7 +158,7 @@ impl Config {
         let links =
             link::read_links(top.require("link", "a [[link]] table for each provider")?, kernel.steering.is_some())?;
         let policies = top.optional("policy", Policies::read)?.unwrap_or_default();
-        let classes = top.optional("class", |v| class::read_classes(v, &policies, &probe))?.unwrap_or_default();
+        let classes = top.optional("class", |v| class::read_classes(v, &policies))?.unwrap_or_default();
         top.only_with(&["discovery"], knows_volumes(&top), "[passive] or [flows] as well")?;
         let discovery = top.optional("discovery", |v| Discovery::read(v, &policies, &classes))?;
         let flows = top.optional("flows", |v| Flows::read(v, discovery.as_ref()))?;

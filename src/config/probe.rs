@@ -39,7 +39,7 @@ impl Method {
         }
     }
 
-    /// For probes of a given size, which a timestamp request cannot have. Toward a peer, they begin with STAMP.
+    /// For probes whose replies are to have a given size too, as a timestamp reply does not. Toward a peer, they begin with STAMP.
     pub fn sized_ladder(self, with_peer: bool) -> &'static [TargetMethod] {
         use TargetMethod::{Echo, Stamp, Tcp};
         let whole: &[TargetMethod] = match self {
@@ -84,7 +84,7 @@ pub struct Probing {
     /// Probes in any one second, in all.
     pub max_rate: u32,
     pub method: Method,
-    /// Bytes of payload in an echo request.
+    /// Bytes of payload in an echo request. Above [`Self::USUAL_SIZE`], every probe is as long as that.
     pub size: u16,
     pub dscp: Dscp,
     pub tcp_port: u16,
@@ -97,7 +97,7 @@ impl Default for Probing {
             check_sources: Vec::new(),
             max_rate: 2_000,
             method: Method::Auto,
-            size: 56,
+            size: Self::USUAL_SIZE,
             dscp: Dscp(0),
             tcp_port: 443,
         }
@@ -107,6 +107,10 @@ impl Default for Probing {
 impl Probing {
     /// Of one family. Each costs a probe in every round of a check.
     pub const MAX_CHECK_SOURCES: usize = 3;
+    /// That of `ping`.
+    pub const USUAL_SIZE: u16 = 56;
+    /// It fills a jumbo frame of 9,216 bytes.
+    pub const MAX_SIZE: u16 = 9_188;
 
     pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
         let table = value.section(&["source", "check-source", "max-rate", "method", "size", "dscp", "tcp-port"])?;
@@ -115,8 +119,7 @@ impl Probing {
         table.set("check-source", &mut probe.check_sources, check_sources)?;
         table.set("max-rate", &mut probe.max_rate, |v| v.integer(1..=100_000))?;
         table.set("method", &mut probe.method, Value::keyword)?;
-        table.only_with(&["size"], probe.method != Method::Tcp, "a method that sends echo requests")?;
-        table.set("size", &mut probe.size, |v| v.integer(0..=1_400))?;
+        table.set("size", &mut probe.size, |v| v.integer(0..=Self::MAX_SIZE))?;
         table.set("dscp", &mut probe.dscp, Dscp::read)?;
         let sends_tcp = matches!(probe.method, Method::Auto | Method::Tcp);
         table.only_with(&["tcp-port"], sends_tcp, "method = \"auto\" or \"tcp\"")?;

@@ -127,13 +127,14 @@ fn trial_ended(traffic: DestinationView<'_>, conclusion: &Conclusion) {
 }
 
 fn undone(traffic: DestinationView<'_>, link: &str, failure: Failure, hold: Duration) {
+    let verb = if failure.was_moved() { "undid" } else { "refused" };
     warn!(
         prefix = %traffic.prefix(),
         class = traffic.class_name(),
         link,
         cause = failure.code(),
         hold_seconds = hold.as_secs(),
-        "undid the move of {traffic} to {link}: {failure}; it is not tried again for {}",
+        "{verb} the move of {traffic} to {link}: {failure}; it is not tried again for {}",
         humantime::format_duration(hold)
     );
 }

@@ -17,7 +17,7 @@ use tracing::{error, info, warn};
 use crate::base::units::{LinkId, LinkSet, Time};
 use crate::config::{Config, Mode};
 use crate::engine::View;
-use crate::net::kernel::nat::{Keeper, LostPaths, Release};
+use crate::net::kernel::nat::{Keeper, LostPaths, ProbeFlows, Release};
 
 /// A third of the shortest hold time.
 const RENEWAL: Duration = Duration::from_secs(1);
@@ -42,6 +42,7 @@ struct Orders {
     config: Arc<Config>,
     carrier: LinkSet,
     lost: LostPaths,
+    probes: Arc<ProbeFlows>,
 }
 
 /// When each lost path was first found so.
@@ -57,12 +58,12 @@ struct Reading {
 }
 
 impl Reading {
-    fn start(view: View<'_>) -> Self {
+    fn start(view: View<'_>, probes: Arc<ProbeFlows>) -> Self {
         let links: LinkSet = view.config().live_links().map(|(id, _)| id).collect();
         let carrier = view.carrier();
         // With no link left, a connection's best chance is that its own comes back (safety rule 7).
         let dead = if links.intersection(carrier).is_empty() { LinkSet::default() } else { links.without(carrier) };
-        let orders = Orders { config: Arc::clone(view.config()), carrier, lost: LostPaths::everywhere(dead) };
+        let orders = Orders { config: Arc::clone(view.config()), carrier, lost: LostPaths::everywhere(dead), probes };
         Self { orders, last: None, lost_since: LostSince::new(), has_unconfirmed: false }
     }
 
@@ -110,13 +111,13 @@ impl Nat {
     }
 
     /// Does a slice of the work, and tells when the next is due.
-    pub fn step(&mut self, now: Time, view: View<'_>) -> Option<Time> {
+    pub fn step(&mut self, now: Time, view: View<'_>, probes: &Arc<ProbeFlows>) -> Option<Time> {
         let is_wanted = view.config().mode == Mode::Enforce && view.config().kernel.keeps_connections;
         if self.keeper.is_none() && !is_wanted {
             return None;
         }
         if self.reading.is_none() && now >= self.due {
-            self.reading = Some(Reading::start(view));
+            self.reading = Some(Reading::start(view, Arc::clone(probes)));
             self.read_at = now;
             self.due = now + RENEWAL;
         }
@@ -156,7 +157,7 @@ fn keep(all_orders: &Receiver<Orders>, is_active: &AtomicBool) {
     let mut releaser = None;
     let mut released = LostPaths::default();
     let mut was_failing = false;
-    for Orders { config, carrier, lost } in all_orders {
+    for Orders { config, carrier, lost, probes } in all_orders {
         let outcome = keeper.renew(&config, carrier);
         let is_keeping = matches!(outcome, Ok(true));
         let was_keeping = is_active.swap(is_keeping, Relaxed);
@@ -176,7 +177,7 @@ fn keep(all_orders: &Receiver<Orders>, is_active: &AtomicBool) {
         }
         // While that thread is busy, the next orders try again.
         let releaser = releaser.get_or_insert_with(start_releaser);
-        if releaser.try_send(keeper.release(config, lost.clone())).is_ok() {
+        if releaser.try_send(keeper.release(config, lost.clone(), probes)).is_ok() {
             released = lost;
         }
     }

@@ -33,6 +33,7 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     // The time is read first, so that no reply that beat its timeout is still unread.
     let now = daemon.clock.now();
     daemon.prober.receive(|time, event| daemon.engine.handle(time, event));
+    daemon.prober.advance(now, daemon.engine.view().target_count());
     let services_due = step_services(daemon, now);
     daemon.engine.advance(now);
     daemon.log.write_engine_lines(daemon.engine.view());
@@ -40,7 +41,7 @@ pub fn run(daemon: &mut Daemon) -> Pace {
 
     let view = daemon.engine.view();
     let writers_due = daemon.classes.flush(now).into_iter().chain(daemon.trials.flush(now));
-    let nat_due = daemon.nat.step(now, view);
+    let nat_due = daemon.nat.step(now, view, daemon.prober.flows());
     daemon.recorder.flush(now);
     let counts = daemon.counts();
     let monitor_has_work = daemon.monitor.watch(now, view, counts);

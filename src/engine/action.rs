@@ -83,7 +83,7 @@ pub enum Notice {
         link: LinkId,
     },
     TrialEnded(DestinationId, Box<Conclusion>),
-    /// A move to `link` failed its check, and the link is held down for the destination.
+    /// A move to `link` failed its check, before or after it was made, and the link is held down for the destination.
     Undone {
         destination: DestinationId,
         link: LinkId,

@@ -5,10 +5,10 @@ use tracing::debug;
 
 use super::action::Action;
 use super::reconciler::{Reconciler, renew_offer};
-use super::rules;
 use super::state::State;
-use super::verify::{Failure, Finding, Forwarding, Verdict, Via};
+use super::verify::{Failure, Finding, Forwarding, SizeVerdict, Verdict, Via};
 use super::view::{DestinationView, View};
+use super::{rules, size_rules};
 use crate::base::units::{DestinationId, Family, Time};
 use crate::config::Mode;
 
@@ -18,7 +18,9 @@ const TRIAL_CANDIDATES: usize = 64;
 /// Does what is due, for up to `limit` destinations.
 pub fn advance(now: Time, state: &mut State, reconciler: &mut Reconciler, limit: usize) {
     if state.verifier.take_hold_review(now) {
-        let ended = state.verifier.holds.ended(now, |id| rules::is_on_dead_path(View(state).destination(id)), limit);
+        let is_cut_off = |id| rules::is_on_dead_path(View(state).destination(id));
+        let is_ordered = |id, link| size_rules::is_ordered(View(state).destination(id), link);
+        let ended = state.verifier.holds.ended(now, is_cut_off, is_ordered, limit);
         state.verifier.holds.release(now, &ended);
         offer_again(now, ended.into_iter().map(|(id, _)| id), state, reconciler);
     }
@@ -38,7 +40,8 @@ pub fn advance(now: Time, state: &mut State, reconciler: &mut Reconciler, limit:
             None => {}
         }
     }
-    while let Some(probe) = state.verifier.reachability.next_probe() {
+    check_sizes(now, state, reconciler, limit);
+    while let Some(probe) = state.verifier.next_probe() {
         let destination = View(state).destination(probe.destination);
         let member = match probe.via {
             Via::Link(link) => destination.member(link),
@@ -51,6 +54,21 @@ pub fn advance(now: Time, state: &mut State, reconciler: &mut Reconciler, limit:
     if !questions.is_empty() {
         let prefixes = questions.into_iter().map(|id| state.destinations[id].prefix).collect();
         reconciler.actions.push_back(Action::AskKernel(prefixes));
+    }
+}
+
+fn check_sizes(now: Time, state: &mut State, reconciler: &mut Reconciler, limit: usize) {
+    for _ in 0..limit {
+        let Some(id) = state.verifier.full_size.next_due(now) else { break };
+        let plan = size_rules::plan(View(state).destination(id));
+        match state.verifier.step_size_check(now, id, plan, || state.controller.reserve_probe(now)) {
+            Some(SizeVerdict::MayMove) => reconciler.reconcile(now, id, state),
+            Some(SizeVerdict::Refuse(link)) => reconciler.refuse(now, (id, link), state),
+            Some(SizeVerdict::Undo(link)) => {
+                reconciler.undo(now, (id, link), Failure::MtuBlackHole { was_moved: true }, state)
+            }
+            None => {}
+        }
     }
 }
 

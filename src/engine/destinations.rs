@@ -34,6 +34,8 @@ pub struct Entry {
     pub peer: Option<Arc<Peer>>,
     pub assessment: Assessment,
     pub last_move: Option<Box<Move>>,
+    /// A decision that is reported only once its path has been found to carry full-size packets.
+    pub held_back: Option<Box<Move>>,
     /// When its override or mark last went to another link.
     pub steered_at: Time,
     pub load: LoadShare,
@@ -86,6 +88,8 @@ pub struct Destinations {
     /// The classes of all destinations.
     classes: BTreeSet<DestinationId>,
     pins: BTreeMap<IpNet, LinkId>,
+    /// Classes have none of their own.
+    target_count: usize,
     pub peers: Peers,
 }
 
@@ -106,6 +110,10 @@ impl std::ops::IndexMut<DestinationId> for Destinations {
 impl Destinations {
     pub fn len(&self) -> usize {
         self.by_prefix.len()
+    }
+
+    pub fn target_count(&self) -> usize {
+        self.target_count
     }
 
     /// In order of prefix, without the classes.
@@ -187,6 +195,8 @@ impl Destinations {
     ) -> Placed {
         let (class_policies, policy) = self.policies_of(destination, config);
         let known = self.find(destination.prefix);
+        self.target_count -= known.map_or(0, |id| self[id].targets.len());
+        self.target_count += destination.targets.len();
         let part = Part { destination, origin, class: None, policy };
         let id = self.put_part(now, known, part, config, controller);
         self.by_prefix.insert(destination.prefix, id);
@@ -268,6 +278,7 @@ impl Destinations {
             peer: None,
             assessment: if is_class { unassessed } else { unassessed.obstructed(Obstacle::NoSession) },
             last_move: None,
+            held_back: None,
             steered_at: now,
             load: LoadShare::default(),
         };
@@ -281,6 +292,7 @@ impl Destinations {
     pub fn remove(&mut self, now: Time, id: DestinationId, controller: &mut Controller) -> Vec<DestinationId> {
         let prefix = self[id].prefix;
         self.by_prefix.remove(&prefix);
+        self.target_count -= self[id].targets.len();
         let mut parts = std::mem::take(&mut self[id].classes);
         parts.push(id);
         for part in &parts {

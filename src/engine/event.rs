@@ -87,6 +87,11 @@ pub enum ProbeEvent {
         reply: Reply,
     },
     CheckReply(Reply),
+    /// A router has refused a check's probe, and announces this MTU.
+    CheckTooBig {
+        id: ProbeId,
+        mtu: u16,
+    },
     /// The far site has proved that a STAMP probe reached it.
     Receipt(ProbeId),
     /// The probe could not be sent, which is no loss (safety rule 7).

@@ -13,7 +13,7 @@
 //! | `shared_fate` | Checks the destinations behind an AS when some of them degrade |
 //! | `passive` | What the site's own TCP traffic shows, and the verdicts of trials |
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
-//! | `rules` | The safety rules, as questions about one destination |
+//! | `rules`, `size_rules` | The safety rules, as questions about one destination |
 //! | `reconciler`, `checks`, `roster`, `membership`, `balancing`, `watching`, `trials` | The work that joins those parts, a slice at a time |
 //! | `traffic` | Forecasts and discovery. It uses the door like any driver |
 
@@ -32,6 +32,7 @@ mod roster;
 pub mod routes;
 mod rules;
 pub mod shared_fate;
+mod size_rules;
 mod state;
 pub mod steering;
 #[cfg(test)]
@@ -125,7 +126,8 @@ impl Engine {
                 reconciler.mark_stale(state.destinations.ids());
             }
             Event::Forwarding(answers) => checks::on_forwarding(now, answers, state, reconciler),
-            Event::Probe(ProbeEvent::CheckReply(reply)) => state.verifier.reachability.on_reply(now, reply),
+            Event::Probe(ProbeEvent::CheckReply(reply)) => state.verifier.on_reply(now, reply),
+            Event::Probe(ProbeEvent::CheckTooBig { id, mtu }) => state.verifier.full_size.on_too_big(now, id, mtu),
             Event::Probe(event) => {
                 tell(&mut state.controller, now, event);
                 if matches!(event, ProbeEvent::RepliesDropped | ProbeEvent::LocalChange) {
@@ -368,6 +370,6 @@ fn tell(controller: &mut Controller, now: Time, event: ProbeEvent) {
         ProbeEvent::SendFailed(id) => controller.on_send_error(now, id),
         ProbeEvent::RepliesDropped => controller.on_receive_overflow(now),
         ProbeEvent::LocalChange => controller.on_local_change(now),
-        ProbeEvent::CheckReply(_) => {}
+        ProbeEvent::CheckReply(_) | ProbeEvent::CheckTooBig { .. } => {}
     }
 }

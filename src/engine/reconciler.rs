@@ -11,9 +11,11 @@ use ipnet::IpNet;
 use tracing::debug;
 
 use super::action::{Action, Notice};
+use super::control::{Move, Offer};
 use super::membership;
 use super::rules::{self, Precondition};
 use super::shared_fate;
+use super::size_rules;
 use super::state::State;
 use super::steering::{Assessor, Obstacle, Override, route_changes};
 use super::verify::Failure;
@@ -76,19 +78,46 @@ impl Reconciler {
         loop {
             while let Some(moved) = state.controller.next_move() {
                 let id = moved.destination;
+                let moved = match state.destinations[id].held_back.take() {
+                    Some(held_back) => size_rules::joined(&held_back, moved),
+                    None => Some(moved),
+                };
+                let Some(moved) = moved else {
+                    self.reconcile(now, id, state);
+                    continue;
+                };
                 let moved = Box::new(rules::with_cause(view(state, id), moved));
                 if let Some(link) = rules::looped_tunnel(view(state, id), &moved) {
                     self.hold_down(now, (id, link), Failure::TunnelLoop, state);
+                    renew_offer(now, id, state);
                 }
                 shared_fate::on_move(&moved, state);
                 let place = self.actions.len();
                 self.reconcile(now, id, state);
-                state.destinations[id].last_move = Some(moved.clone());
-                // The decision is reported before the route changes that come of it.
-                self.actions.insert(place, Action::Report(Notice::Moved(moved, state.overrides.waiting(id))));
+                if moved.to.is_some() && moved.to == state.verifier.full_size.awaited(id) {
+                    state.destinations[id].held_back = Some(moved);
+                } else {
+                    self.report(place, moved, state);
+                }
             }
             let Some(id) = state.controller.next_replanned() else { return };
             self.reconcile(now, id, state);
+        }
+    }
+
+    /// The decision is reported before the route changes that come of it, which begin at `place`.
+    fn report(&mut self, place: usize, moved: Box<Move>, state: &mut State) {
+        let id = moved.destination;
+        state.destinations[id].last_move = Some(moved.clone());
+        self.actions.insert(place, Action::Report(Notice::Moved(moved, state.overrides.waiting(id))));
+    }
+
+    /// Reports the move that was held back, if it is still wanted and no longer waits.
+    fn report_held_back(&mut self, id: DestinationId, state: &mut State) {
+        let wanted = state.controller.destination(id).wanted();
+        let is_made = |moved: &mut Box<Move>| moved.to == wanted && state.verifier.full_size.awaited(id).is_none();
+        if let Some(moved) = state.destinations[id].held_back.take_if(is_made) {
+            self.report(self.actions.len(), moved, state);
         }
     }
 
@@ -151,20 +180,24 @@ impl Reconciler {
         let wanted = rules::wanted_override(destination, safe.as_ref());
         let link = |entry: &Option<Override>| entry.as_ref().map(|entry| entry.link);
         // An override that has just been revoked leaves no old path to check first.
-        let is_move = wanted.is_some() && link(&wanted) != link(&before) && link(&safe) == link(&before);
-        let is_settled = safe == wanted || is_move && !prepare_move(now, id, state);
+        let is_move = link(&wanted) != link(&before) && link(&safe) == link(&before);
+        let waits_for_size = await_size_check(now, id, is_move, state);
+        let is_unprepared = is_move && wanted.is_some() && !prepare_move(now, id, state);
+        let is_settled = safe == wanted || is_unprepared || waits_for_size;
 
         state.overrides.revoke(prefix, safe);
         let cap = if is_settled { None } else { state.overrides.change(now, prefix, wanted).err() };
         state.overrides.line_up(id, cap);
+        self.report_held_back(id, state);
         self.publish(prefix, before.as_ref(), state);
         let next_hop = |entry: Option<&Override>| entry.map(|entry| entry.path.next_hop);
         if next_hop(before.as_ref()) != next_hop(state.overrides.get(prefix))
             || link(&before) != view(state, id).steered_to()
         {
             start_checks(now, id, state);
-            // A class can use an exchange only together with the rest of its traffic.
-            if !state.destinations[id].classes.is_empty() {
+            // A class can use an exchange only together with the rest of its traffic, and a hold on
+            // BGP's own choice counts only while the traffic is elsewhere.
+            if !state.destinations[id].classes.is_empty() || view(state, id).longest_hold().is_some() {
                 renew_offer(now, id, state);
             }
         }
@@ -181,20 +214,34 @@ impl Reconciler {
         let safe = before.filter(|link| rules::may_mark(class, *link));
         let outcome = rules::wanted_mark(class);
         let mut wanted = outcome.unwrap_or(None);
-        if wanted.is_some() && wanted != before && !prepare_move(now, id, state) {
+        let waits_for_size = await_size_check(now, id, wanted != before && safe == before, state);
+        if wanted.is_some() && wanted != before && !prepare_move(now, id, state) || waits_for_size {
             wanted = safe;
         }
         let cap = state.overrides.change_mark(now, id, wanted).err();
         state.overrides.set_waiting(id, cap.or(outcome.err()));
+        self.report_held_back(id, state);
         if view(state, id).steered_to() != before {
             self.marks_changed = true;
             start_checks(now, id, state);
+            if view(state, id).longest_hold().is_some() {
+                renew_offer(now, id, state);
+            }
         }
     }
 
     /// Withdraws the override or mark at once, whatever the caps say, and holds its link down.
     pub fn undo(&mut self, now: Time, path: (DestinationId, LinkId), failure: Failure, state: &mut State) {
         self.hold_down(now, path, failure, state);
+        renew_offer(now, path.0, state);
+        self.reconcile(now, path.0, state);
+        self.apply_moves(now, state);
+    }
+
+    /// Leaves the traffic where it is, and holds down the link that it was about to move to.
+    pub fn refuse(&mut self, now: Time, path: (DestinationId, LinkId), state: &mut State) {
+        self.hold_down(now, path, Failure::MtuBlackHole { was_moved: false }, state);
+        take_back_decision(now, path.0, state);
         self.reconcile(now, path.0, state);
         self.apply_moves(now, state);
     }
@@ -203,7 +250,6 @@ impl Reconciler {
         let had_fallback = rules::has_fallback(view(state, id), link);
         let hold = state.verifier.hold_down(now, (id, link), failure, had_fallback);
         self.actions.push_back(Action::Report(Notice::Undone { destination: id, link, failure, hold }));
-        renew_offer(now, id, state);
     }
 
     /// Every router gets every override, also those that would have it by reflection.
@@ -260,6 +306,32 @@ pub fn renew_offer(now: Time, id: DestinationId, state: &mut State) {
     }
 }
 
+/// Takes the controller back to the link in use, from one that has just been held down.
+///
+/// Left to itself it would fall back on BGP's choice. So for a moment it is told that the link in use
+/// is that choice, and a pin keeps it there when it hears the truth.
+fn take_back_decision(now: Time, id: DestinationId, state: &mut State) {
+    let destination = view(state, id);
+    let pin = destination.pin();
+    if let Some(in_use) = destination.link_in_use() {
+        let offer = Offer { bgp_best: Some(in_use), ..rules::offer(destination) };
+        state.controller.set_pin(id, Some(in_use));
+        state.controller.set_offer(now, id, offer);
+    }
+    renew_offer(now, id, state);
+    state.controller.set_pin(id, pin);
+}
+
+/// Whether a move must wait for its path to carry a full-size packet. If so, this starts that check.
+fn await_size_check(now: Time, id: DestinationId, is_move: bool, state: &mut State) -> bool {
+    let link = if is_move { size_rules::link_to_check(view(state, id), now) } else { None };
+    if let Some(link) = link {
+        debug!(destination = id.0, link = link.0, "the move waits for a check with full-size packets");
+    }
+    state.verifier.full_size.set_awaited(now, id, link);
+    link.is_some()
+}
+
 /// Whether a move to another link may go ahead. If not, this starts what it must wait for.
 fn prepare_move(now: Time, id: DestinationId, state: &mut State) -> bool {
     let Some(precondition) = rules::precondition(view(state, id), now) else { return true };
@@ -278,4 +350,6 @@ fn start_checks(now: Time, id: DestinationId, state: &mut State) {
     let is_steered = view(state, id).steered_to().is_some();
     state.destinations[id].steered_at = now;
     state.verifier.on_move(now, id, is_steered);
+    let gap = size_rules::gap(view(state, id));
+    state.verifier.full_size.on_move(now, id, gap);
 }

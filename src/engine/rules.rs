@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::control::{Move, Offer, PathState, Reason};
 use super::passive::TrialObstacle;
 use super::routes::{OWN_BMP_PATH, Preference};
+use super::size_rules;
 use super::steering::{MAX_HOLES, Obstacle, Override};
 use super::verify::{Expected, Failure, INSTALL_GRACE, Subject};
 use super::view::DestinationView;
@@ -40,7 +41,8 @@ pub fn offer(destination: DestinationView<'_>) -> Offer {
     } else {
         destination.state.verifier.holds.links(destination.id)
     };
-    let held = barred.without(offer.bgp_best.into_iter().collect());
+    let refuge = offer.bgp_best.filter(|link| !size_rules::bars_return(destination, *link));
+    let held = barred.without(refuge.into_iter().collect());
     let is_open = |link: &LinkId| {
         destination.class().is_none() || can_mark(destination, *link) || destination.forwarding_link() == Some(*link)
     };
@@ -205,15 +207,19 @@ fn rewritten(destination: DestinationView<'_>) -> Option<Failure> {
 /// How the destination can be checked. `None` while it has no target that answers.
 pub fn check_subject(destination: DestinationView<'_>) -> Option<Subject> {
     let (target, method) = destination.measured().reference()?;
-    let rtts = destination.links().iter().filter_map(|link| destination.path(link).quality).map(|quality| quality.rtt);
-    let slowest = rtts.filter(|rtt| rtt.finite().is_some()).map(|rtt| rtt.duration()).max();
-    let timeout = slowest.map_or(LONGEST_CHECK_TIMEOUT, |rtt| rtt * 3 / 2 + CHECK_TIMEOUT_MARGIN);
     Some(Subject {
         target,
         method: if method == TargetMethod::Stamp { TargetMethod::Echo } else { method },
         link: destination.link_in_use(),
-        timeout: timeout.min(LONGEST_CHECK_TIMEOUT),
+        timeout: check_timeout(destination),
     })
+}
+
+pub fn check_timeout(destination: DestinationView<'_>) -> Duration {
+    let rtts = destination.links().iter().filter_map(|link| destination.path(link).quality).map(|quality| quality.rtt);
+    let slowest = rtts.filter(|rtt| rtt.finite().is_some()).map(|rtt| rtt.duration()).max();
+    let timeout = slowest.map_or(LONGEST_CHECK_TIMEOUT, |rtt| rtt * 3 / 2 + CHECK_TIMEOUT_MARGIN);
+    timeout.min(LONGEST_CHECK_TIMEOUT)
 }
 
 pub fn is_on_dead_path(destination: DestinationView<'_>) -> bool {

@@ -89,6 +89,11 @@ impl<'a> View<'a> {
         self.0.destinations.len()
     }
 
+    /// Of all destinations together.
+    pub fn target_count(self) -> usize {
+        self.0.destinations.target_count()
+    }
+
     pub fn override_count(self) -> usize {
         self.0.overrides.iter().len()
     }

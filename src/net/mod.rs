@@ -8,3 +8,6 @@ pub mod kernel;
 pub mod probe;
 pub mod stamp;
 pub mod sys;
+
+/// In the payload of probes, for whoever looks at them on the way.
+const PROGRAM_NAME: &[u8] = b"routepilot";

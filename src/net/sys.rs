@@ -7,9 +7,13 @@ use std::fs::File;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
 
+use nix::sys::time::TimeSpec;
 use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use socket2::SockAddr;
+
+use crate::base::units::Family;
 
 /// `struct tcp_md5sig` of `linux/tcp.h`.
 #[repr(C, align(8))]
@@ -107,24 +111,131 @@ pub fn access_files_as(user: Uid, group: Gid, groups: &[Gid]) -> io::Result<()> 
     Ok(())
 }
 
-/// Spares the kernel work for an ICMP socket that only sends: it is handed no copy of any reply,
-/// and its packets, which must not be fragmented, need no unique identification.
-pub fn streamline_icmp_sender(socket: &impl AsFd) -> io::Result<()> {
+/// Spares the kernel work for an ICMP socket that only sends: it is handed no copy of any reply.
+pub fn refuse_all_icmp(socket: &impl AsFd) -> io::Result<()> {
     /// Of `linux/icmp.h`.
     const ICMP_FILTER: libc::c_int = 1;
-    set_option(socket, libc::SOL_RAW, ICMP_FILTER, &u32::MAX)?;
-    set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_PROBE)
+    set_option(socket, libc::SOL_RAW, ICMP_FILTER, &u32::MAX)
+}
+
+/// The socket's packets leave whole or not at all, whatever the kernel has noted of their path's MTU.
+pub fn forbid_fragments(socket: &impl AsFd, family: Family) -> io::Result<()> {
+    if family == Family::V4 {
+        return set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_PROBE);
+    }
+    set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, &libc::IPV6_PMTUDISC_PROBE)?;
+    set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_DONTFRAG, &1)
+}
+
+/// Room for the packets that one system call takes from a socket.
+pub struct Inbox {
+    /// One packet's room after another.
+    bytes: Vec<u8>,
+    names: Vec<libc::sockaddr_in6>,
+    /// Room for a timestamp and a counter, aligned as their headers must be.
+    controls: Vec<[u64; 8]>,
+    parts: Vec<libc::iovec>,
+    headers: Vec<libc::mmsghdr>,
+}
+
+pub struct Received<'a> {
+    pub bytes: &'a [u8],
+    /// `None` on a packet socket.
+    pub from: Option<SocketAddr>,
+    /// By the wall clock, with `SO_TIMESTAMPNS`.
+    pub stamp: Option<Duration>,
+    /// The packets that have found the queue full so far, with `SO_RXQ_OVFL`.
+    pub dropped: Option<u32>,
+}
+
+impl Inbox {
+    /// More would save little, and cost every idle call the time to prepare their headers.
+    pub const PACKETS: usize = 32;
+
+    /// Longer packets are cut to `packet_bytes`.
+    pub fn new(packet_bytes: usize) -> Self {
+        // SAFETY: all three are plain integers and pointers, for which zero is a value.
+        let (name, part, header) = unsafe { std::mem::zeroed() };
+        Self {
+            bytes: vec![0; Self::PACKETS * packet_bytes],
+            names: vec![name; Self::PACKETS],
+            controls: vec![[0; 8]; Self::PACKETS],
+            parts: vec![part; Self::PACKETS],
+            headers: vec![header; Self::PACKETS],
+        }
+    }
+
+    /// Gives what was waiting, up to [`Self::PACKETS`]. An error counts as nothing.
+    pub fn fill<'a>(&'a mut self, socket: &socket2::Socket) -> impl ExactSizeIterator<Item = Received<'a>> + use<'a> {
+        let room = self.bytes.len() / Self::PACKETS;
+        let buffers = self.bytes.chunks_exact_mut(room).zip(&mut self.parts);
+        let extras = self.names.iter_mut().zip(&mut self.controls);
+        for ((header, (bytes, part)), (name, control)) in self.headers.iter_mut().zip(buffers).zip(extras) {
+            *part = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: room };
+            let message = &mut header.msg_hdr;
+            message.msg_iov = part;
+            message.msg_iovlen = 1;
+            message.msg_namelen = size_of_val(name) as _;
+            message.msg_name = std::ptr::from_mut(name).cast();
+            message.msg_controllen = size_of_val(control) as _;
+            message.msg_control = control.as_mut_ptr().cast();
+        }
+        let fd = socket.as_raw_fd();
+        let headers = self.headers.as_mut_ptr();
+        // SAFETY: each header has just been pointed at buffers of the lengths that it states, which `self` owns.
+        let count =
+            unsafe { libc::recvmmsg(fd, headers, Self::PACKETS as _, libc::MSG_DONTWAIT as _, std::ptr::null_mut()) };
+        let inbox = &*self;
+        (0..usize::try_from(count).unwrap_or(0)).map(move |place| inbox.packet(place, room))
+    }
+
+    /// `place` must be one that the kernel has just filled.
+    fn packet(&self, place: usize, room: usize) -> Received<'_> {
+        let header = &self.headers[place];
+        let bytes = &self.bytes[place * room..][..room.min(header.msg_len as usize)];
+        let mut packet = Received { bytes, from: sender_of(&self.names[place]), stamp: None, dropped: None };
+        // SAFETY: the kernel has written `msg_controllen` bytes of control messages, and the macros stay within those.
+        // Each value is read only from a message of its type that is long enough.
+        unsafe {
+            let mut next = libc::CMSG_FIRSTHDR(&header.msg_hdr);
+            while let Some(control) = next.as_ref() {
+                let holds = |size: usize| control.cmsg_len >= libc::CMSG_LEN(size as _) as _;
+                let data = libc::CMSG_DATA(next);
+                match (control.cmsg_level, control.cmsg_type) {
+                    (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) if holds(size_of::<libc::timespec>()) => {
+                        packet.stamp = Some(TimeSpec::from(data.cast::<libc::timespec>().read_unaligned()).into());
+                    }
+                    (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) if holds(size_of::<u32>()) => {
+                        packet.dropped = Some(data.cast::<u32>().read_unaligned());
+                    }
+                    _ => {}
+                }
+                next = libc::CMSG_NXTHDR(&header.msg_hdr, next);
+            }
+        }
+        packet
+    }
+}
+
+/// An IPv4 name has its port where an IPv6 one has, and its address in the place of the flow label.
+fn sender_of(name: &libc::sockaddr_in6) -> Option<SocketAddr> {
+    let address = match libc::c_int::from(name.sin6_family) {
+        libc::AF_INET => IpAddr::from(name.sin6_flowinfo.to_ne_bytes()),
+        libc::AF_INET6 => IpAddr::from(name.sin6_addr.s6_addr),
+        _ => return None,
+    };
+    Some(SocketAddr::new(address, u16::from_be(name.sin6_port)))
 }
 
 /// The wall clock's estimated error, if the kernel holds it to be synchronised.
-pub fn clock_error() -> Option<std::time::Duration> {
+pub fn clock_error() -> Option<Duration> {
     // SAFETY: a `timex` is plain integers. With no mode set, `adjtimex` only fills it in.
     let (state, clock) = unsafe {
         let mut clock: libc::timex = std::mem::zeroed();
         (libc::adjtimex(&mut clock), clock)
     };
     let micros = clock.esterror.try_into().ok().filter(|_| state >= 0 && state != libc::TIME_ERROR)?;
-    Some(std::time::Duration::from_micros(micros))
+    Some(Duration::from_micros(micros))
 }
 
 fn set_option<T>(socket: &impl AsFd, level: libc::c_int, name: libc::c_int, value: &T) -> io::Result<()> {

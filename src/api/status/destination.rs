@@ -137,12 +137,21 @@ fn loss(path: &PathView) -> f64 {
     if path.state == PathState::Down { 1.0 } else { rounded(path.loss.observed().0) }
 }
 
-/// A move to the path was undone.
+/// A move to the path was undone, or refused.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct HeldDown {
     pub cause: String,
     pub detail: String,
     pub seconds_left: u64,
+    /// The move was never made.
+    #[serde(default)]
+    pub refused: bool,
+}
+
+impl HeldDown {
+    pub fn outcome(&self) -> &'static str {
+        if self.refused { "refused" } else { "undone" }
+    }
 }
 
 impl Destination {
@@ -179,7 +188,8 @@ impl Destination {
             None => (None, None),
         };
         let hold = destination.longest_hold().filter(|_| destination.steered_to().is_none());
-        let undone = hold.map(|(link, hold)| format!("the move to {} was undone: {}", name(link), hold.failure));
+        let undone = hold
+            .map(|(link, hold)| format!("the move to {} was {}: {}", name(link), hold.failure.outcome(), hold.failure));
         let held_link = hold.map(|(link, _)| link).filter(|link| destination.path_state(*link) == PathState::Up);
         let forward_delays = destination.links().iter().filter_map(|link| destination.path(link).quality?.forward);
         let fastest = Millis(forward_delays.map(|delay| delay.0).fold(f64::INFINITY, f64::min));
@@ -233,6 +243,7 @@ impl Path {
                 cause: hold.failure.code().to_owned(),
                 detail: hold.failure.to_string(),
                 seconds_left: (hold.until - now).as_secs_f64().ceil() as u64,
+                refused: !hold.failure.was_moved(),
             }),
             rtt_ms: rtt_ms(&path),
             loss: loss(&path),

@@ -90,7 +90,10 @@ impl fmt::Display for Status {
             let mut heading = Some((title, destination.note()));
             for path in &destination.paths {
                 let (prefix, note) = heading.take().unwrap_or_default();
+                // While the traffic is steered to another link, no `problem` tells of a hold.
+                let hold = path.held_down.as_ref().filter(|_| destination.problem.is_none());
                 let extras = [
+                    hold.map(|hold| format!("the move here was {}: {}", hold.outcome(), hold.detail)),
                     path.member.map(|member| format!("member {member}")),
                     path.one_way_delay_ms.map(|ms| format!("one way {}", Millis(ms))),
                     path.price.map(|price| format!("price {}", Price(price))),

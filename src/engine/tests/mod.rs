@@ -5,6 +5,7 @@ mod checks;
 mod classes;
 mod exchange;
 mod faults;
+mod full_size;
 mod limits;
 mod next_hops;
 mod passive;
@@ -50,6 +51,14 @@ fn follows_overrides(steered: Option<LinkId>) -> Forwarding {
     by(steered.unwrap_or(A))
 }
 
+/// What a path does with a large packet.
+#[derive(Clone, Copy)]
+enum Passage {
+    Carried,
+    Dropped,
+    TooBig(u16),
+}
+
 struct Site {
     engine: Engine,
     now: Time,
@@ -82,6 +91,10 @@ struct Site {
     drops: fn(Source, LinkId) -> bool,
     check_replies: Vec<(Time, Reply)>,
     checks: usize,
+    /// Given the probe, its link and its length.
+    passage: fn(&CheckProbe, LinkId, u16) -> Passage,
+    /// The link and the length of each large check, which `checks` leaves out.
+    large_checks: Vec<(LinkId, u16)>,
 }
 
 impl Site {
@@ -115,6 +128,8 @@ impl Site {
             drops: |_, _| false,
             check_replies: Vec::new(),
             checks: 0,
+            passage: |_, _, _| Passage::Carried,
+            large_checks: Vec::new(),
         };
         site.connect(ROUTER, ADD_PATH);
         site
@@ -241,7 +256,18 @@ impl Site {
     }
 
     fn answer_check(&mut self, probe: CheckProbe) {
-        self.checks += 1;
+        if let (Via::Link(link), Some(length)) = (probe.via, probe.length) {
+            self.large_checks.push((link, length));
+            match (self.passage)(&probe, link, length) {
+                Passage::Carried => {}
+                Passage::Dropped => return,
+                Passage::TooBig(mtu) => {
+                    return self.engine.handle(self.now, Event::Probe(ProbeEvent::CheckTooBig { id: probe.id, mtu }));
+                }
+            }
+        } else {
+            self.checks += 1;
+        }
         let link = match probe.via {
             Via::Link(link) => Some(link),
             Via::Ordinary(source) => {

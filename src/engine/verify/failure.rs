@@ -1,4 +1,4 @@
-//! Why a move was undone.
+//! Why a move was undone, or not made.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -17,23 +17,40 @@ pub enum Failure {
     NoAnswer { source: Option<IpAddr> },
     /// The link is a tunnel, and died as soon as it carried the prefix.
     TunnelLoop,
+    /// The path drops full-size packets without a word. That may show before the move is made.
+    MtuBlackHole { was_moved: bool },
 }
 
 impl Failure {
-    pub const CODES: [&str; 3] = ["not-installed", "no-answer", "tunnel-loop"];
+    pub const CODES: [&str; 4] = ["not-installed", "no-answer", "tunnel-loop", "mtu-black-hole"];
 
     /// The stable word for JSON, logs and metrics.
     pub fn code(self) -> &'static str {
-        let [not_installed, no_answer, tunnel_loop] = Self::CODES;
+        let [not_installed, no_answer, tunnel_loop, mtu_black_hole] = Self::CODES;
         match self {
             Self::Outranked | Self::Diverted | Self::Discarded | Self::Rewritten { .. } => not_installed,
             Self::NoAnswer { .. } => no_answer,
             Self::TunnelLoop => tunnel_loop,
+            Self::MtuBlackHole { .. } => mtu_black_hole,
         }
     }
 
     pub fn is_not_installed(self) -> bool {
-        !matches!(self, Self::NoAnswer { .. } | Self::TunnelLoop)
+        !matches!(self, Self::NoAnswer { .. } | Self::TunnelLoop | Self::MtuBlackHole { .. })
+    }
+
+    pub fn is_of_size(self) -> bool {
+        matches!(self, Self::MtuBlackHole { .. })
+    }
+
+    /// Whether the traffic had been moved when this was found.
+    pub fn was_moved(self) -> bool {
+        self != Self::MtuBlackHole { was_moved: false }
+    }
+
+    /// What became of the move.
+    pub fn outcome(self) -> &'static str {
+        if self.was_moved() { "undone" } else { "refused" }
     }
 }
 
@@ -71,6 +88,11 @@ impl fmt::Display for Failure {
                 f,
                 "the tunnel died as soon as it carried the prefix, so its far end may lie inside it; \
                  set the link's tunnel-endpoint"
+            ),
+            Self::MtuBlackHole { .. } => write!(
+                f,
+                "the path carries small packets but silently drops full-size ones, which another link carries; \
+                 check the MTU of the link's interface, and that ICMP \"too big\" gets through"
             ),
         }
     }

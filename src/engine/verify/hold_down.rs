@@ -56,15 +56,21 @@ impl HoldDowns {
         self.of(id).map(|(link, _)| link).collect()
     }
 
-    /// Up to `limit` holds that have run out, or whose destination has lost its fallback.
+    /// Up to `limit` holds that have run out, whose destination has lost its fallback, or that are overruled.
     pub fn ended(
         &self,
         now: Time,
         is_cut_off: impl Fn(DestinationId) -> bool,
+        is_overruled: impl Fn(DestinationId, LinkId) -> bool,
         limit: usize,
     ) -> Vec<(DestinationId, LinkId)> {
-        let has_ended = |id, hold: &Hold| hold.in_force && (now >= hold.until || hold.had_fallback && is_cut_off(id));
-        self.0.iter().filter(|((id, _), hold)| has_ended(*id, hold)).map(|(path, _)| *path).take(limit).collect()
+        let has_ended = |&(id, link): &(DestinationId, LinkId), hold: &Hold| {
+            // A black hole for large packets keeps traffic away only while it has a choice.
+            let gives_way = hold.failure.is_of_size() && is_overruled(id, link);
+            now >= hold.until || hold.had_fallback && is_cut_off(id) || gives_way
+        };
+        let ended = self.0.iter().filter(|(path, hold)| hold.in_force && has_ended(path, hold));
+        ended.map(|(path, _)| *path).take(limit).collect()
     }
 
     pub fn release(&mut self, now: Time, paths: &[(DestinationId, LinkId)]) {

@@ -65,6 +65,8 @@ pub struct CheckProbe {
     pub target: IpAddr,
     pub method: TargetMethod,
     pub via: Via,
+    /// Bytes with the IP header, or as many as its link takes. `None` is a small probe.
+    pub length: Option<u16>,
 }
 
 /// How a destination can be checked right now.
@@ -101,7 +103,7 @@ struct Round {
 struct Check {
     /// The rounds since the move, while the destination is steered.
     rounds: Option<usize>,
-    /// A move waits for the round that is due or under via.
+    /// A move waits for the round that is due or under way.
     is_baseline: bool,
     baseline_until: Time,
     /// Sources that the destination did not answer before the move either.
@@ -118,12 +120,11 @@ pub struct Reachability {
     /// The sources that some destination has answered.
     proven: BTreeSet<(Family, Source)>,
     checks: BTreeMap<DestinationId, Check>,
-    /// Steps of the rounds under via and of baselines. They come before `waiting` under the cap.
+    /// Steps of the rounds under way and of baselines. They come before `waiting` under the cap.
     urgent: BTreeSet<(Time, DestinationId)>,
     waiting: BTreeSet<(Time, DestinationId)>,
     in_flight: BTreeMap<ProbeId, CheckProbe>,
     outbox: VecDeque<CheckProbe>,
-    next_id: u32,
 }
 
 impl Reachability {
@@ -132,6 +133,10 @@ impl Reachability {
         self.addresses = addresses.to_vec();
         self.proven.retain(|(_, source)| source.is_none_or(|address| self.addresses.contains(&address)));
         self.enabled = true;
+    }
+
+    pub fn is_enabled(&self) -> bool {
+        self.enabled
     }
 
     fn sources(&self, family: Family) -> Sources {
@@ -209,13 +214,13 @@ impl Reachability {
     }
 
     /// Does what is due for a destination. `subject` is `None` while it has no target that answers.
-    /// `reserve` takes one probe's place under the caps.
+    /// `reserve` takes one probe's place under the caps, and numbers it.
     pub fn step(
         &mut self,
         now: Time,
         id: DestinationId,
         subject: Option<Subject>,
-        reserve: impl FnMut() -> bool,
+        reserve: impl FnMut() -> Option<ProbeId>,
     ) -> Option<Verdict> {
         match (&self.checks.get(&id)?.round, subject) {
             (None, Some(subject)) => self.begin_round(now, id, subject, reserve),
@@ -231,7 +236,7 @@ impl Reachability {
         now: Time,
         id: DestinationId,
         subject: Subject,
-        reserve: impl FnMut() -> bool,
+        reserve: impl FnMut() -> Option<ProbeId>,
     ) -> Option<Verdict> {
         let family = Family::of(subject.target);
         let sources = self.sources(family);
@@ -250,7 +255,7 @@ impl Reachability {
         None
     }
 
-    fn retry(&mut self, now: Time, id: DestinationId, reserve: impl FnMut() -> bool) -> Option<Verdict> {
+    fn retry(&mut self, now: Time, id: DestinationId, reserve: impl FnMut() -> Option<ProbeId>) -> Option<Verdict> {
         let round = self.checks.get_mut(&id)?.round.as_mut()?;
         round.retries += 1;
         let wait = if round.retries < RETRIES { RETRY_GAP } else { round.subject.timeout };
@@ -269,16 +274,13 @@ impl Reachability {
         &mut self,
         id: DestinationId,
         routes: impl Iterator<Item = Via>,
-        mut reserve: impl FnMut() -> bool,
+        mut reserve: impl FnMut() -> Option<ProbeId>,
     ) -> bool {
         let Some(round) = self.checks.get_mut(&id).and_then(|check| check.round.as_mut()) else { return false };
         for via in routes {
-            if !reserve() {
-                return false;
-            }
-            self.next_id = self.next_id.wrapping_add(1);
+            let Some(number) = reserve() else { return false };
             let Subject { target, method, .. } = round.subject;
-            let probe = CheckProbe { id: ProbeId::new(self.next_id), destination: id, target, method, via };
+            let probe = CheckProbe { id: number, destination: id, target, method, via, length: None };
             round.probes.push(probe.id);
             self.in_flight.insert(probe.id, probe);
             self.outbox.push_back(probe);

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::failure::Failure;
 use super::forwarding::ForwardingWatch;
+use super::full_size::{FullSize, SizePlan, SizeVerdict};
 use super::hold_down::HoldDowns;
-use super::reachability::{Reachability, Subject, Verdict};
+use super::reachability::{CheckProbe, Reachability, Subject, Verdict};
 use crate::base::units::{DestinationId, LinkId, Time};
 use crate::engine::control::rate::RateCap;
+use crate::engine::control::{ProbeId, Reply};
 
 /// Checks take at most one part in this many of the probe cap, so that the checks of one mass
 /// failover leave room to detect the next.
@@ -22,12 +24,31 @@ const HOLD_REVIEW: Duration = Duration::from_millis(250);
 const FIRST_SOURCE_TRIAL: Duration = Duration::from_millis(500);
 const LONGEST_SOURCE_TRIAL_GAP: Duration = Duration::from_secs(300);
 
+/// The checks' share of the cap, and the numbers of their probes.
+#[derive(Debug)]
+struct Allowance {
+    cap: RateCap,
+    last_number: u32,
+}
+
+impl Allowance {
+    /// `reserve` takes the probe's place under the cap on all probes.
+    fn take(&mut self, now: Time, reserve: impl FnOnce() -> bool) -> Option<ProbeId> {
+        if !self.cap.take(now) || !reserve() {
+            return None;
+        }
+        self.last_number = self.last_number.wrapping_add(1);
+        Some(ProbeId::new(self.last_number))
+    }
+}
+
 #[derive(Debug)]
 pub struct Verifier {
     pub forwarding: ForwardingWatch,
     pub reachability: Reachability,
+    pub full_size: FullSize,
     pub holds: HoldDowns,
-    cap: RateCap,
+    allowance: Allowance,
     next_hold_review: Time,
     next_source_trial: Time,
     source_trials: usize,
@@ -40,8 +61,9 @@ impl Verifier {
         Self {
             forwarding: ForwardingWatch::default(),
             reachability: Reachability::default(),
+            full_size: FullSize::default(),
             holds: HoldDowns::default(),
-            cap: RateCap::new(MIN_RATE),
+            allowance: Allowance { cap: RateCap::new(MIN_RATE), last_number: 0 },
             next_hold_review: now,
             next_source_trial: now,
             source_trials: 0,
@@ -50,7 +72,7 @@ impl Verifier {
     }
 
     pub fn set_max_probe_rate(&mut self, max_rate: u32) {
-        self.cap.set_limit(max_rate.div_ceil(CAP_SHARE).max(MIN_RATE));
+        self.allowance.cap.set_limit(max_rate.div_ceil(CAP_SHARE).max(MIN_RATE));
     }
 
     /// A destination or a class is now steered to another link, or no longer at all.
@@ -62,6 +84,7 @@ impl Verifier {
     pub fn forget(&mut self, id: DestinationId) {
         self.forwarding.remove(id);
         self.reachability.forget(id);
+        self.full_size.forget(id);
         self.holds.forget(id);
     }
 
@@ -84,7 +107,8 @@ impl Verifier {
 
     pub fn deadline(&self) -> Option<Time> {
         let review = (!self.holds.is_empty()).then_some(self.next_hold_review);
-        [self.reachability.deadline(self.cap.free_at()), self.forwarding.deadline(), review].into_iter().flatten().min()
+        let reachability = self.reachability.deadline(self.allowance.cap.free_at());
+        [reachability, self.full_size.deadline(), self.forwarding.deadline(), review].into_iter().flatten().min()
     }
 
     pub fn take_hold_review(&mut self, now: Time) -> bool {
@@ -106,7 +130,7 @@ impl Verifier {
     }
 
     pub fn next_due_check(&self, now: Time) -> Option<DestinationId> {
-        self.reachability.next_due(now, self.cap.free_at() <= now)
+        self.reachability.next_due(now, self.allowance.cap.free_at() <= now)
     }
 
     /// `reserve` takes a probe's place under the cap on all probes.
@@ -117,6 +141,25 @@ impl Verifier {
         subject: Option<Subject>,
         mut reserve: impl FnMut() -> bool,
     ) -> Option<Verdict> {
-        self.reachability.step(now, id, subject, || self.cap.take(now) && reserve())
+        self.reachability.step(now, id, subject, || self.allowance.take(now, &mut reserve))
+    }
+
+    pub fn step_size_check(
+        &mut self,
+        now: Time,
+        id: DestinationId,
+        plan: Option<SizePlan>,
+        mut reserve: impl FnMut() -> bool,
+    ) -> Option<SizeVerdict> {
+        self.full_size.step(now, id, plan, || self.allowance.take(now, &mut reserve))
+    }
+
+    pub fn next_probe(&mut self) -> Option<CheckProbe> {
+        self.reachability.next_probe().or_else(|| self.full_size.next_probe())
+    }
+
+    pub fn on_reply(&mut self, now: Time, reply: Reply) {
+        self.reachability.on_reply(now, reply);
+        self.full_size.on_reply(now, reply);
     }
 }

@@ -6,7 +6,9 @@ use std::num::NonZeroU32;
 use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
-use netlink_packet_route::link::{InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
+use netlink_packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
 use rtnetlink::{Error, Handle};
 
 use super::netlink::tolerate;
@@ -54,6 +56,21 @@ impl Interface {
         found.await.or_else(|error| tolerate(Err(error), &[libc::ENODEV]).map(|()| None))
     }
 
+    pub fn mtu(&self, family: Family) -> u16 {
+        let mut mtu = u32::MAX;
+        for attribute in &self.message.attributes {
+            match attribute {
+                LinkAttribute::Mtu(of_device) => mtu = mtu.min(*of_device),
+                // A router advertisement may have lowered it for IPv6 alone.
+                LinkAttribute::AfSpecUnspec(families) if family == Family::V6 => {
+                    mtu = mtu.min(families.iter().find_map(ipv6_mtu).unwrap_or(mtu));
+                }
+                _ => {}
+            }
+        }
+        mtu.try_into().unwrap_or(u16::MAX)
+    }
+
     pub fn is_attached_to(&self, host: IpAddr) -> bool {
         self.addresses.iter().any(|address| address.network.contains(&host))
     }
@@ -73,6 +90,14 @@ impl Interface {
     pub async fn far_ends(&self, netlink: &Handle) -> Result<Vec<IpAddr>, Error> {
         underlay::far_ends(netlink, &self.message).await
     }
+}
+
+fn ipv6_mtu(settings: &AfSpecUnspec) -> Option<u32> {
+    let AfSpecUnspec::Inet6(settings) = settings else { return None };
+    settings.iter().find_map(|setting| match setting {
+        AfSpecInet6::DevConf(values) => u32::try_from(values.mtu6).ok().filter(|mtu| *mtu > 0),
+        _ => None,
+    })
 }
 
 fn vrf_of(link: &LinkMessage) -> Option<NonZeroU32> {

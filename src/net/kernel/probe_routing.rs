@@ -37,6 +37,7 @@ pub struct Exit {
     pub source: IpAddr,
     /// The VRF that the interface is in.
     pub vrf: Option<NonZeroU32>,
+    pub mtu: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -299,7 +300,7 @@ impl ProbeRouting {
         if !link.is_exchange() {
             routes::ensure(&self.netlink, self.config.kernel, table, family, Some(hop)).await.map_err(no_route)?;
         }
-        Ok(Exit { interface: interface.index, source, vrf: interface.vrf })
+        Ok(Exit { interface: interface.index, source, vrf: interface.vrf, mtu: interface.mtu(family) })
     }
 
     pub async fn remove(&self) -> anyhow::Result<()> {

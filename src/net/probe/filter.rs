@@ -7,9 +7,9 @@ use libc::{
 };
 use socket2::SockFilter;
 
-use super::packet::{TAG_MASK, TAG_STEP, Transport};
-use crate::base::units::{Family, LinkId};
-use crate::engine::control::ProbeId;
+use super::identifiers::Identifiers;
+use super::packet::Transport;
+use crate::base::units::Family;
 
 const fn step(code: u32, operand: u32) -> SockFilter {
     SockFilter::new(code as u16, 0, 0, operand)
@@ -30,28 +30,29 @@ const IPV6_HEADER_BYTES: u32 = 40;
 
 // In the parts below, X is the offset of the ICMP, TCP or UDP header. Each part ends the program.
 
-/// Passes the token in A if it has any of our tags.
-fn tagged(tag: u32) -> [SockFilter; 6] {
+/// Passes the token in A if its identifier is one of those from `first` on.
+fn identified(first: u16) -> [SockFilter; 6] {
     [
-        step(BPF_ALU | BPF_RSH, ProbeId::BITS),
-        step(BPF_ALU | BPF_SUB, tag),
-        step(BPF_ALU | BPF_AND, TAG_MASK),
-        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 1, 0, TAG_STEP * LinkId::LIMIT as u32),
+        step(BPF_ALU | BPF_RSH, u16::BITS),
+        step(BPF_ALU | BPF_SUB, first.into()),
+        step(BPF_ALU | BPF_AND, u16::MAX.into()),
+        // One more, as acknowledging a SYN's data may carry into the identifier.
+        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 1, 0, u32::from(Identifiers::COUNT) + 1),
         ACCEPT,
         REJECT,
     ]
 }
 
-fn icmp_answers(tag: u32) -> Vec<SockFilter> {
+fn icmp_answers(first: u16) -> Vec<SockFilter> {
     let mut part = vec![step(BPF_LD | BPF_W | BPF_IND, 4)];
-    part.extend(tagged(tag));
+    part.extend(identified(first));
     part
 }
 
-fn tcp_answers(tag: u32) -> Vec<SockFilter> {
+fn tcp_answers(first: u16) -> Vec<SockFilter> {
     let flags = [step(BPF_LD | BPF_B | BPF_IND, 13), step(BPF_ALU | BPF_AND, SYN_OR_RST), compare(0, 0, 1), REJECT];
     let token = [step(BPF_LD | BPF_W | BPF_IND, 8), step(BPF_ALU | BPF_SUB, 1)];
-    flags.into_iter().chain(token).chain(tagged(tag)).collect()
+    flags.into_iter().chain(token).chain(identified(first)).collect()
 }
 
 fn udp_to(ports: &[u16]) -> Vec<SockFilter> {
@@ -63,14 +64,14 @@ fn udp_to(ports: &[u16]) -> Vec<SockFilter> {
     part
 }
 
-/// For a raw socket. Passes packets that carry one of our tags, and ICMP errors, whose quoted probe is read later.
-pub fn replies(family: Family, transport: Transport, tag: u32) -> Vec<SockFilter> {
+/// For a raw socket. Passes packets that carry one of our identifiers, and ICMP errors, whose quoted probe is read later.
+pub fn replies(family: Family, transport: Transport, first: u16) -> Vec<SockFilter> {
     let mut program = vec![match family {
         Family::V4 => step(BPF_LDX | BPF_B | BPF_MSH, 0),
         Family::V6 => step(BPF_LDX | BPF_IMM, 0),
     }];
     if transport == Transport::Tcp {
-        program.extend(tcp_answers(tag));
+        program.extend(tcp_answers(first));
         return program;
     }
     let errors: &[u32] = if family == Family::V4 { &[3, 11, 12] } else { &[1, 2, 3, 4] };
@@ -78,15 +79,15 @@ pub fn replies(family: Family, transport: Transport, tag: u32) -> Vec<SockFilter
     for kind in errors {
         program.extend([compare(*kind, 0, 1), ACCEPT]);
     }
-    program.extend(icmp_answers(tag));
+    program.extend(icmp_answers(first));
     program
 }
 
 /// For a packet socket. Passes answers to probes, but no ICMP errors: those may be anyone's.
-pub fn answers_on_wire(family: Family, tag: u32, stamp_ports: &[u16]) -> Vec<SockFilter> {
+pub fn answers_on_wire(family: Family, first: u16, stamp_ports: &[u16]) -> Vec<SockFilter> {
     let parts = [
-        (Transport::Icmp, icmp_answers(tag)),
-        (Transport::Tcp, tcp_answers(tag)),
+        (Transport::Icmp, icmp_answers(first)),
+        (Transport::Tcp, tcp_answers(first)),
         (Transport::Udp, udp_to(stamp_ports)),
     ];
     on_wire(family, parts)

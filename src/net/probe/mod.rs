@@ -3,11 +3,16 @@
 mod direct;
 mod filter;
 pub mod finder;
+mod identifiers;
+mod ledger;
+mod matcher;
 mod ordinary;
 pub mod packet;
+mod path_mtus;
 pub mod ping;
 mod receiver;
 mod sender;
+mod stamp_ports;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -19,44 +24,48 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use direct::Envelope;
+use identifiers::Identifiers;
+use ledger::{Errand, Sent};
+use matcher::Matcher;
 use ordinary::{OrdinarySender, Origin};
-use packet::{DAY, Format, Transport};
+use packet::{Transport, size_within};
 use receiver::{Packet, Receiver};
 use sender::Sender;
+use stamp_ports::StampPorts;
 use tracing::warn;
-use wire::{Arrival, Seen, Sightings};
+use wire::{Arrival, Seen};
 
-use crate::base::clock::{Clock, wall};
+use crate::base::clock::Clock;
 use crate::base::units::{Family, LinkId, PerFamily, Time};
-use crate::config::{Config, Dscp, TargetMethod};
+use crate::config::{Config, Dscp, Probing, TargetMethod};
 use crate::engine::control::Probe;
 use crate::engine::verify::{CheckProbe, Via};
 use crate::engine::{Event, ProbeEvent, ProbeOptions};
+use crate::net::kernel::nat::ProbeFlows;
 use crate::net::kernel::{DeletionWatch, Exit, LinkProblem};
 use crate::net::stamp;
+use crate::net::sys::Inbox;
 
 /// How long a look at the deletion watch holds. Each look is a system call.
 const CHECK_LIFETIME: Duration = Duration::from_micros(200);
+/// The reply to the largest probe, behind the longest IP header.
+const MAX_REPLY_BYTES: usize = Probing::MAX_SIZE as usize + 8 + 60;
 
 pub struct Prober {
     config: Arc<Config>,
-    format: Format,
-    check_format: Format,
-    contest_format: Format,
+    matcher: Matcher,
     ordinary: OrdinarySender,
     pub stamp: stamp::sender::Sender,
-    /// Where STAMP's replies are awaited, by link.
-    stamp_ports: PerFamily<Vec<u16>>,
+    stamp_ports: StampPorts,
     clock: Clock,
     /// Replies may come back by any link, so these serve all.
     receivers: Vec<Receiver>,
-    sightings: Sightings,
-    check_sightings: Sightings,
-    contest_sightings: Sightings,
+    inbox: Inbox,
     /// By link.
     senders: Vec<PerFamily<Option<Sender>>>,
     /// Holding these keeps other programs off the source ports of TCP probes.
     _ports: Vec<socket2::Socket>,
+    flows: Arc<ProbeFlows>,
     packet: Vec<u8>,
     deletion_watch: Option<Arc<DeletionWatch>>,
     /// When it was last found intact.
@@ -65,37 +74,32 @@ pub struct Prober {
 
 impl Prober {
     pub fn open(config: Arc<Config>, clock: Clock) -> anyhow::Result<Self> {
-        let mut format = Format::new(&config.probe, rand::random());
-        format.links = config.links.len();
+        let mut matcher = Matcher::new(&config, clock.now());
+        let first_identifier = matcher.identifiers.first();
+        let with_peers = families(&config).filter(|_| !config.peers.is_empty()).collect();
+        let stamp_ports =
+            StampPorts::open(with_peers, config.links.len(), clock).context("cannot open a socket for STAMP")?;
+        let open_raw = |family, transport| {
+            Receiver::open(family, transport, first_identifier, clock).map_err(|error| match error.kind() {
+                io::ErrorKind::PermissionDenied => {
+                    anyhow::anyhow!("cannot open a raw socket: routepilot needs CAP_NET_RAW")
+                }
+                _ => anyhow::anyhow!("cannot open a raw {family} socket: {error}"),
+            })
+        };
         let mut receivers = Vec::new();
         let mut ports = Vec::new();
-        let mut stamp_ports = PerFamily::<Vec<u16>>::default();
         for family in families(&config) {
-            for transport in transports(&config, family) {
-                if transport == Transport::Udp {
-                    for _ in &config.links {
-                        let (receiver, port) =
-                            Receiver::open_udp(family, clock).context("cannot open a socket for STAMP")?;
-                        receivers.push(receiver);
-                        stamp_ports[family].push(port);
-                    }
-                    continue;
-                }
-                let receiver = Receiver::open(family, transport, &format, clock);
-                receivers.push(receiver.map_err(|error| match error.kind() {
-                    io::ErrorKind::PermissionDenied => {
-                        anyhow::anyhow!("cannot open a raw socket: routepilot needs CAP_NET_RAW")
-                    }
-                    _ => anyhow::anyhow!("cannot open a raw {family} socket: {error}"),
-                })?);
-                if transport == Transport::Tcp {
-                    let (sockets, numbers) = sender::reserve_ports(family, config.links.len())
-                        .context("cannot reserve ports for TCP probes")?;
-                    ports.extend(sockets);
-                    format.source_ports[family] = numbers;
-                }
+            // Errors come by ICMP whatever the method.
+            receivers.push(open_raw(family, Transport::Icmp)?);
+            if transports(&config, family).any(|transport| transport == Transport::Tcp) {
+                receivers.push(open_raw(family, Transport::Tcp)?);
+                let (sockets, numbers) =
+                    sender::reserve_ports(family, config.links.len()).context("cannot reserve ports for TCP probes")?;
+                ports.extend(sockets);
+                matcher.tcp_ports[family] = numbers;
             }
-            match Receiver::open_wire(family, &format, &stamp_ports[family], clock) {
+            match Receiver::open_wire(family, first_identifier, &stamp_ports.numbers(family), clock) {
                 Ok(receiver) => receivers.push(receiver),
                 Err(error) => warn!(
                     "cannot open a packet socket for {family}: {error}; a strict reverse-path filter will hide replies. \
@@ -103,26 +107,47 @@ impl Prober {
                 ),
             }
         }
+        let flows =
+            ProbeFlows { first_identifier, identifiers: Identifiers::COUNT, tcp_ports: matcher.tcp_ports.clone() };
         let senders = config.links.iter().map(|_| PerFamily::default()).collect();
         Ok(Self {
             config,
-            check_format: format.for_checks(),
-            contest_format: format.for_contests(),
-            format,
+            matcher,
             ordinary: OrdinarySender::default(),
             stamp: Default::default(),
             stamp_ports,
             clock,
             receivers,
-            sightings: Sightings::new(),
-            check_sightings: Sightings::new(),
-            contest_sightings: Sightings::new(),
+            inbox: Inbox::new(MAX_REPLY_BYTES),
             senders,
             _ports: ports,
+            flows: Arc::new(flows),
             packet: Vec::new(),
             deletion_watch: None,
             found_intact_at: None,
         })
+    }
+
+    pub fn flows(&self) -> &Arc<ProbeFlows> {
+        &self.flows
+    }
+
+    /// Lets time pass for identifiers and ports. `targets` is the number of those of all destinations.
+    pub fn advance(&mut self, now: Time, targets: usize) {
+        self.matcher.advance(now, targets);
+        if self.stamp_ports.is_due(now)
+            && let Err(error) = self.renew_stamp_ports(now)
+        {
+            warn!("cannot change the ports of STAMP probes: {error}");
+        }
+    }
+
+    fn renew_stamp_ports(&mut self, now: Time) -> io::Result<()> {
+        self.stamp_ports.renew(now)?;
+        for receiver in &self.receivers {
+            receiver.follow_ports(self.matcher.identifiers.first(), |family| self.stamp_ports.numbers(family))?;
+        }
+        Ok(())
     }
 
     /// From now on, no probe is sent while its rule or route may be missing.
@@ -195,24 +220,28 @@ impl Prober {
         self.found_intact_at.is_some()
     }
 
-    pub fn send(&mut self, probe: &Probe, options: &ProbeOptions) -> io::Result<()> {
+    /// Where a probe by `link` leaves from, if it may leave now.
+    fn usable_exit(&mut self, link: LinkId, family: Family) -> io::Result<Exit> {
         if !self.probe_routes_intact() {
             return Err(io::ErrorKind::Interrupted.into());
         }
-        let sender =
-            self.senders[probe.link.index()][Family::of(probe.target)].as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        let source = sender.exit().source;
-        let sightings = if options.is_for_contest { &mut self.contest_sightings } else { &mut self.sightings };
-        sightings.on_sent(probe.id, true);
-        let size = options.class.as_ref().and_then(|class| class.size).unwrap_or(self.config.probe.size);
+        Ok(self.exit(link, family).ok_or(io::ErrorKind::NotConnected)?)
+    }
+
+    pub fn send(&mut self, probe: &Probe, options: &ProbeOptions) -> io::Result<()> {
+        let &Probe { id, link, target, .. } = probe;
+        let family = Family::of(target);
+        let Exit { source, mtu, .. } = self.usable_exit(link, family)?;
+        let wanted_size = options.class.as_ref().and_then(|class| class.size).unwrap_or(self.config.probe.size);
+        let size = self.matcher.fit(wanted_size, link, mtu, target);
         if probe.method == TargetMethod::Stamp {
             let (peer, stream) = options.peer.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+            let from = SocketAddr::new(source, self.stamp_ports.of(link, family).ok_or(io::ErrorKind::Unsupported)?);
             let payload = self.stamp.write(self.clock.now(), stamp::listener::read_clock(), probe, peer, *stream, size);
-            let from = SocketAddr::new(source, self.stamp_ports[Family::of(source)][probe.link.index()]);
-            packet::write_udp(from, SocketAddr::new(probe.target, peer.port), &payload, &mut self.packet);
+            packet::write_udp(from, SocketAddr::new(target, peer.port), &payload, &mut self.packet);
         } else {
-            let format = if options.is_for_contest { &self.contest_format } else { &self.format };
-            format.write(probe, source, size, time_of_day(), &mut self.packet);
+            let errand = if options.is_for_contest { Errand::Contest } else { Errand::Sample };
+            self.matcher.write(probe, Sent { id, errand, link: Some(link) }, source, size, &mut self.packet);
         }
         self.send_written(probe, options.class.as_ref().map(|class| class.dscp), options.next_hop)
     }
@@ -231,18 +260,18 @@ impl Prober {
     }
 
     pub fn send_check(&mut self, check: &CheckProbe, dscp: Dscp, next_hop: Option<IpAddr>) -> io::Result<()> {
-        let &CheckProbe { id, destination, target, method, via } = check;
+        let &CheckProbe { id, destination, target, method, via, length } = check;
         let family = Family::of(target);
         let transport = Transport::of(method);
         let probe = |link| Probe { id, destination, link, target, method, serial: id.number() as u8 };
-        let size = self.config.probe.size;
-        // A check by ordinary forwarding stands for real traffic, which the host's filters do apply to.
-        self.check_sightings.on_sent(id, matches!(via, Via::Link(_)));
+        let sent = |link| Sent { id, errand: Errand::Check, link };
+        // A check that is not about size must fit any path.
+        let size = length.map_or(self.config.probe.size.min(Probing::USUAL_SIZE), |length| size_within(length, family));
         match via {
-            Via::Link(_) if !self.probe_routes_intact() => Err(io::ErrorKind::Interrupted.into()),
             Via::Link(link) => {
-                let sender = self.senders[link.index()][family].as_ref().ok_or(io::ErrorKind::NotConnected)?;
-                self.check_format.write(&probe(link), sender.exit().source, size, time_of_day(), &mut self.packet);
+                let Exit { source, mtu, .. } = self.usable_exit(link, family)?;
+                let size = size.min(size_within(mtu, family));
+                self.matcher.write(&probe(link), sent(Some(link)), source, size, &mut self.packet);
                 self.send_written(&probe(link), Some(dscp), next_hop)
             }
             Via::Ordinary(source) => {
@@ -254,7 +283,7 @@ impl Prober {
                     }
                     None => target,
                 };
-                self.check_format.write(&probe(LinkId(0)), written, size, time_of_day(), &mut self.packet);
+                self.matcher.write(&probe(LinkId(0)), sent(None), written, size, &mut self.packet);
                 self.ordinary.send(Origin { family, transport, source, dscp }, &self.packet, target)
             }
         }
@@ -262,36 +291,38 @@ impl Prober {
 
     /// Whether the kernel's stamps have failed lately, so that replies must be read as they come.
     pub fn needs_polling(&self, now: Time) -> bool {
-        self.receivers.iter().any(|receiver| now < receiver.unstamped_until)
+        let is_unstamped = |receiver: &Receiver| now < receiver.unstamped_until;
+        self.receivers.iter().any(is_unstamped) || self.stamp_ports.any(is_unstamped)
     }
 
     /// Gives `deliver` what has arrived, each with the time at which it was read.
     pub fn receive(&mut self, mut deliver: impl FnMut(Time, Event)) {
-        for receiver in &mut self.receivers {
-            let read = |Arrival { transport, from, bytes }: Arrival<'_>, seen: Seen| {
+        let Self { matcher, stamp, stamp_ports, receivers, inbox, .. } = self;
+        for receiver in stamp_ports.receivers() {
+            let read = |_, arrival: Arrival<'_>, _| stamp.read(arrival.from, arrival.bytes).map(Packet::Reply);
+            receiver.drain(inbox, read, &mut deliver);
+        }
+        for receiver in receivers {
+            let read = |now, Arrival { transport, from, bytes }: Arrival<'_>, seen: Seen| {
                 // STAMP counts each reply once by itself.
                 if transport == Transport::Udp {
-                    return self.stamp.read(from, bytes).map(Packet::Reply);
+                    return stamp.read(from, bytes).map(Packet::Reply);
                 }
-                if let Some(reply) = self.format.read(transport, from.ip(), bytes) {
-                    return self.sightings.counts(reply.id, seen).then_some(Packet::Reply(reply));
+                let response = matcher.format.read(transport, from.ip(), bytes)?;
+                if response.method != TargetMethod::Stamp {
+                    return matcher.claim(now, &response, seen);
                 }
-                if let Some(reply) = self.contest_format.read(transport, from.ip(), bytes) {
-                    return self.contest_sightings.counts(reply.id, seen).then_some(Packet::ContestReply(reply));
-                }
-                let reply = self.check_format.read(transport, from.ip(), bytes)?;
-                self.check_sightings.counts(reply.id, seen).then_some(Packet::CheckReply(reply))
+                // An error quotes too little of a STAMP probe to tell which it was, but its port tells the link.
+                let link = stamp_ports.link_of(response.port, Family::of(response.target))?;
+                matcher.path_mtus.lower(now, link, response.target, response.mtu?);
+                None
             };
-            receiver.drain(read, &mut deliver);
+            receiver.drain(inbox, read, &mut deliver);
         }
         if !self.probe_routes_intact() {
             deliver(self.clock.now(), Event::Probe(ProbeEvent::LocalChange));
         }
     }
-}
-
-fn time_of_day() -> Duration {
-    Duration::from_millis((wall().as_millis() % DAY.as_millis()) as u64)
 }
 
 fn families(config: &Config) -> impl Iterator<Item = Family> {

@@ -1,13 +1,12 @@
 //! A socket on which replies arrive, and the time at which each did.
 
-use std::io::{self, IoSliceMut};
-use std::os::fd::AsRawFd;
+use std::io;
 use std::time::Duration;
 
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Socket, Type};
 
-use super::packet::{Format, Transport};
+use super::packet::Transport;
 use super::sender::{BUFFER_BYTES, on_any_port, raw_socket};
 use super::wire::{Arrival, Seen};
 use super::{filter, wire};
@@ -15,10 +14,10 @@ use crate::base::clock::{Clock, wall};
 use crate::base::units::{Family, Time};
 use crate::engine::control::{Reply, ReplyKind};
 use crate::engine::{Event, ProbeEvent};
-use crate::net::sys::socket_address;
+use crate::net::sys::{Inbox, Received};
 
 /// Packets taken in one go. More than the buffer holds, so only a flood is ever cut short.
-const BATCH: usize = 32_768;
+const MAX_PACKETS: usize = 32_768;
 /// Without a usable stamp, a reply counts only if it cannot have waited longer than this. The
 /// queue is then polled closely for a while.
 const PROMPT: Duration = Duration::from_millis(3);
@@ -27,7 +26,11 @@ const POLLING: Duration = Duration::from_secs(10);
 /// What a packet has been read as.
 pub enum Packet {
     Reply(Reply),
-    CheckReply(Reply),
+    /// With the MTU that a "too big" announces.
+    CheckReply {
+        reply: Reply,
+        mtu: Option<u16>,
+    },
     ContestReply(Reply),
 }
 
@@ -76,15 +79,21 @@ impl Reading {
 }
 
 impl Receiver {
-    pub fn open(family: Family, transport: Transport, format: &Format, clock: Clock) -> io::Result<Self> {
+    pub fn open(family: Family, transport: Transport, first_identifier: u16, clock: Clock) -> io::Result<Self> {
         let socket = raw_socket(family, transport)?;
-        socket.attach_filter(&filter::replies(family, transport, format.tag))?;
+        socket.attach_filter(&filter::replies(family, transport, first_identifier))?;
         Self::on(socket, Kind::Ordinary(transport), clock)
     }
 
-    pub fn open_wire(family: Family, format: &Format, stamp_ports: &[u16], clock: Clock) -> io::Result<Self> {
-        let socket = wire::open(family, &filter::answers_on_wire(family, format.tag, stamp_ports))?;
+    pub fn open_wire(family: Family, first_identifier: u16, stamp_ports: &[u16], clock: Clock) -> io::Result<Self> {
+        let socket = wire::open(family, &filter::answers_on_wire(family, first_identifier, stamp_ports))?;
         Self::on(socket, Kind::Wire(family), clock)
+    }
+
+    /// Lets a packet socket pass the replies to STAMP's new ports.
+    pub fn follow_ports(&self, first_identifier: u16, stamp_ports: impl Fn(Family) -> Vec<u16>) -> io::Result<()> {
+        let Kind::Wire(family) = self.kind else { return Ok(()) };
+        self.socket.attach_filter(&filter::answers_on_wire(family, first_identifier, &stamp_ports(family)))
     }
 
     /// For STAMP, with the port that its probes are to come from.
@@ -103,50 +112,45 @@ impl Receiver {
 
     pub fn drain(
         &mut self,
-        mut read: impl FnMut(Arrival<'_>, Seen) -> Option<Packet>,
+        inbox: &mut Inbox,
+        mut read: impl FnMut(Time, Arrival<'_>, Seen) -> Option<Packet>,
         mut deliver: impl FnMut(Time, Event),
     ) {
-        let mut packet = [0; 2_048];
-        let mut control = [0; 128];
-        for _ in 0..BATCH {
-            let mut buffers = [IoSliceMut::new(&mut packet)];
-            let Ok(message) = recvmsg::<SockaddrStorage>(
-                self.socket.as_raw_fd(),
-                &mut buffers,
-                Some(&mut control),
-                MsgFlags::empty(),
-            ) else {
-                self.emptied = Reading::take(self.clock);
-                return;
-            };
+        for _ in 0..MAX_PACKETS / Inbox::PACKETS {
+            let packets = inbox.fill(&self.socket);
+            let is_emptied = packets.len() < Inbox::PACKETS;
             let reading = Reading::take(self.clock);
-            let mut stamp = None;
-            for extra in message.cmsgs().into_iter().flatten() {
-                match extra {
-                    ControlMessageOwned::ScmTimestampns(time) => stamp = Some(Duration::from(time)),
-                    ControlMessageOwned::RxqOvfl(dropped) if dropped != self.dropped => {
-                        self.dropped = dropped;
-                        deliver(reading.now, Event::Probe(ProbeEvent::RepliesDropped));
-                    }
-                    _ => {}
+            for packet in packets {
+                if let Some(dropped) = packet.dropped.filter(|dropped| *dropped != self.dropped) {
+                    self.dropped = dropped;
+                    deliver(reading.now, Event::Probe(ProbeEvent::RepliesDropped));
+                }
+                let found = self.arrival_of(&packet).and_then(|(arrival, seen)| read(reading.now, arrival, seen));
+                if let Some(found) = found {
+                    deliver(reading.now, self.event(found, reading, packet.stamp));
                 }
             }
-            let length = message.bytes;
-            let from = message.address.as_ref().and_then(socket_address);
-            let bytes = &packet[..length];
-            let found = match self.kind {
-                Kind::Ordinary(transport) => {
-                    from.and_then(|from| read(Arrival { transport, from, bytes }, Seen::AfterFilters))
-                }
-                Kind::Wire(family) => Arrival::read(family, bytes).and_then(|arrival| read(arrival, Seen::OnWire)),
-            };
-            let event = match found {
-                Some(Packet::Reply(reply)) => Event::Probe(self.with_arrival(reply, reading, stamp)),
-                Some(Packet::ContestReply(reply)) => Event::ContestProbe(self.with_arrival(reply, reading, stamp)),
-                Some(Packet::CheckReply(reply)) => Event::Probe(ProbeEvent::CheckReply(reply)),
-                None => continue,
-            };
-            deliver(reading.now, event);
+            if is_emptied {
+                self.emptied = reading;
+                return;
+            }
+        }
+    }
+
+    fn arrival_of<'a>(&self, packet: &Received<'a>) -> Option<(Arrival<'a>, Seen)> {
+        let &Received { from, bytes, .. } = packet;
+        match self.kind {
+            Kind::Ordinary(transport) => Some((Arrival { transport, from: from?, bytes }, Seen::AfterFilters)),
+            Kind::Wire(family) => Some((Arrival::read(family, bytes)?, Seen::OnWire)),
+        }
+    }
+
+    fn event(&mut self, packet: Packet, reading: Reading, stamp: Option<Duration>) -> Event {
+        match packet {
+            Packet::Reply(reply) => Event::Probe(self.with_arrival(reply, reading, stamp)),
+            Packet::ContestReply(reply) => Event::ContestProbe(self.with_arrival(reply, reading, stamp)),
+            Packet::CheckReply { reply, mtu: None } => Event::Probe(ProbeEvent::CheckReply(reply)),
+            Packet::CheckReply { reply, mtu: Some(mtu) } => Event::Probe(ProbeEvent::CheckTooBig { id: reply.id, mtu }),
         }
     }
 

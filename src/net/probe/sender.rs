@@ -13,6 +13,7 @@ use super::packet::Transport;
 use crate::base::units::Family;
 use crate::config::{Dscp, Probing};
 use crate::net::kernel::Exit;
+use crate::net::sys;
 
 /// Room for the probes that wait for a gateway's address to resolve, and for a mass check.
 pub const BUFFER_BYTES: usize = 8 << 20;
@@ -67,8 +68,9 @@ impl Sender {
         let open = |transport| {
             let socket = raw_socket(family, transport)?;
             socket.attach_filter(&filter::NOTHING)?;
+            sys::forbid_fragments(&socket, family)?;
             if (family, transport) == (Family::V4, Transport::Icmp) {
-                crate::net::sys::streamline_icmp_sender(&socket)?;
+                sys::refuse_all_icmp(&socket)?;
             }
             socket.set_mark(mark)?;
             // The mark picks the gateway. The device holds even if someone deletes our rule.

@@ -12,7 +12,6 @@ use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::packet::Transport;
 use crate::base::units::Family;
-use crate::engine::control::ProbeId;
 
 /// Receives on every interface. Closing it blocks for some milliseconds.
 pub fn open(family: Family, filter: &[SockFilter]) -> io::Result<Socket> {
@@ -61,38 +60,4 @@ impl<'a> Arrival<'a> {
 pub enum Seen {
     OnWire,
     AfterFilters,
-}
-
-/// Lets a reply count once, though it is seen both on the wire and after the filters.
-pub struct Sightings {
-    /// By probe: its reply has not been seen yet, and may count from the wire.
-    awaited: Vec<bool>,
-    /// By probe: its reply has counted, and the same packet may yet come through the filters.
-    taken_from_wire: Vec<bool>,
-}
-
-impl Sightings {
-    pub fn new() -> Self {
-        let probes = 1 << ProbeId::BITS;
-        Self { awaited: vec![false; probes], taken_from_wire: vec![false; probes] }
-    }
-
-    pub fn on_sent(&mut self, id: ProbeId, counts_on_wire: bool) {
-        let place = id.number() as usize;
-        self.awaited[place] = counts_on_wire;
-        self.taken_from_wire[place] = false;
-    }
-
-    /// Whether this sighting is to be passed on.
-    pub fn counts(&mut self, id: ProbeId, seen: Seen) -> bool {
-        let place = id.number() as usize;
-        let was_awaited = std::mem::take(&mut self.awaited[place]);
-        match seen {
-            Seen::OnWire => {
-                self.taken_from_wire[place] |= was_awaited;
-                was_awaited
-            }
-            Seen::AfterFilters => !std::mem::take(&mut self.taken_from_wire[place]),
-        }
-    }
 }

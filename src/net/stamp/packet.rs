@@ -7,6 +7,7 @@ use hmac::Mac;
 use crate::base::units::Millis;
 use crate::config::Key;
 use crate::engine::peers::Stream;
+use crate::net::PROGRAM_NAME;
 
 /// Seconds from 1900 to 1970.
 const NTP_EPOCH: u64 = 2_208_988_800;
@@ -121,7 +122,10 @@ pub fn request(number: u32, sent: ClockReading, stream: Stream, size: usize, key
     put(&mut packet, layout.stream, &stream.0.to_be_bytes());
     match packet.len().checked_sub(layout.length + 4) {
         // An Extra Padding TLV, with the U flag that a sender must set.
-        Some(padding) => put(&mut packet, layout.length, &[[0x80, 1], (padding as u16).to_be_bytes()].concat()),
+        Some(padding) => {
+            let name = if padding >= PROGRAM_NAME.len() { PROGRAM_NAME } else { &[] };
+            put(&mut packet, layout.length, &[&[0x80, 1], &(padding as u16).to_be_bytes(), name].concat());
+        }
         None => packet.truncate(layout.length),
     }
     sign(&mut packet, key);

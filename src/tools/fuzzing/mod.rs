@@ -20,7 +20,7 @@ use rand::SeedableRng;
 use crate::base::input::document::Document;
 use crate::base::units::{PerFamily, Time};
 use crate::config::{Config, Probing};
-use crate::engine::control::{ProbeId, Random};
+use crate::engine::control::Random;
 use crate::engine::routes::{Attributes, Capabilities, Preference, RouterEvent, Update, marker};
 use crate::net::bgp::bmp::Monitor;
 use crate::net::bgp::session::{Output, Session};
@@ -206,11 +206,10 @@ const TCP: u8 = 2;
 /// The rest is an ICMP message, and gets an IPv4 header and the checksum that no mutation would.
 const WRAPPED: u8 = 4;
 
-/// A byte of options, then a packet. The prober's tag and cookie are zero.
+/// A byte of options, then a packet. The prober's cookie is zero.
 fn probe(input: &[u8]) -> usize {
     let Some((&options, packet)) = input.split_first() else { return 0 };
-    let mut format = Format::new(&Probing::default(), 0);
-    format.source_ports = PerFamily([vec![40_000], vec![40_000]]);
+    let format = Format::new(&Probing::default(), 0);
     let mut packet = packet.to_vec();
     if options & WRAPPED != 0 && packet.len() >= 4 {
         packet[2..4].fill(0);
@@ -221,7 +220,7 @@ fn probe(input: &[u8]) -> usize {
     let from = if options & V6 == 0 { IpAddr::from([198, 18, 1, 1]) } else { IpAddr::from([0x20; 16]) };
     let transport = if options & TCP == 0 { Transport::Icmp } else { Transport::Tcp };
     let Some(reply) = format.read(transport, from, &packet) else { return 0 };
-    assert!(reply.id.number() >> ProbeId::BITS == 0 && reply.target.is_ipv4() == from.is_ipv4());
+    assert!(reply.mtu.is_none_or(|mtu| mtu >= 576) && reply.target.is_ipv4() == from.is_ipv4());
     1
 }
 

@@ -1,6 +1,7 @@
 //! Links as real sites have them: gateways that change, filters, NAT and tunnels.
 
 mod gateways;
+mod probe_traits;
 mod probes;
 
 use super::*;

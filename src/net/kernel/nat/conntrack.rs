@@ -4,7 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::ops::ControlFlow;
 
-use netlink_packet_netfilter::conntrack::{ConntrackAttribute, ConntrackMessage, IPTuple, Status, Tuple};
+use netlink_packet_netfilter::conntrack::{
+    ConntrackAttribute, ConntrackMessage, IPTuple, ProtoTuple, Protocol, Status, Tuple,
+};
 use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterMessageInner, NetfilterProtoFamily};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
@@ -16,12 +18,23 @@ use crate::net::kernel::route::Route;
 use crate::net::kernel::survey::client::{Netlink, means_discarded, route_request};
 
 /// From `linux/netfilter/nfnetlink_conntrack.h`.
+const CTA_PROTO_ICMP_ID: u16 = 4;
+const CTA_PROTO_ICMPV6_ID: u16 = 7;
 const CTA_ID: u16 = 12;
 const CTA_ZONE: u16 = 18;
 const CTA_LABELS: u16 = 22;
 const CTA_STATUS_MASK: u16 = 26;
 /// Of one walk through the table: eight times what the kernel holds by default.
 const MAX_CONNECTIONS: usize = 1 << 21;
+
+/// What tells a probe's flow from others, as its first packet had it.
+#[derive(Clone, Copy)]
+pub enum Service {
+    Icmp { identifier: u16 },
+    Tcp { source_port: u16 },
+    Udp { destination_port: u16 },
+    Other,
+}
 
 /// A connection, as it would be if it crossed a link.
 pub struct Connection {
@@ -31,6 +44,7 @@ pub struct Connection {
     pub public: IpAddr,
     pub far: IpAddr,
     pub is_translated: bool,
+    pub service: Service,
     is_answered: bool,
     labels: Labels,
     header: NetfilterHeader,
@@ -44,6 +58,7 @@ impl Connection {
         let NetfilterMessageInner::Conntrack(ConntrackMessage::New(attributes)) = message.inner else { return None };
         let mut original = None;
         let mut reply = None;
+        let mut service = Service::Other;
         let mut status = Status::empty();
         let mut labels = [0; LABEL_BYTES];
         let mut key = Vec::new();
@@ -51,6 +66,7 @@ impl Connection {
             match &attribute {
                 ConntrackAttribute::CtaTupleOrig(tuple) => {
                     original = ends(tuple);
+                    service = service_of(tuple).unwrap_or(Service::Other);
                     key.push(attribute);
                 }
                 ConntrackAttribute::CtaTupleReply(tuple) => reply = ends(tuple),
@@ -70,7 +86,12 @@ impl Connection {
         let (inside, public, far) = if is_port_forward { (server, called, client) } else { (client, answered, server) };
         let is_translated = status.intersects(Status::NatMask);
         let is_answered = status.contains(Status::SeenReply);
-        Some(Self { inside, public, far, is_translated, is_answered, labels, header: message.header, key })
+        Some(Self { inside, public, far, is_translated, service, is_answered, labels, header: message.header, key })
+    }
+
+    /// Whether the site's end is this host.
+    pub fn is_local(&self, routing: &mut Netlink) -> io::Result<bool> {
+        Ok(routing.look_up(self.inside, None)?.is_some_and(|route| route.kind == RouteType::Local))
     }
 
     /// The route that its next packet would take if we did not keep it; `None` if there is none.
@@ -118,6 +139,21 @@ fn ends(tuple: &[Tuple]) -> Option<(IpAddr, IpAddr)> {
         }
     }
     source.zip(destination)
+}
+
+fn service_of(tuple: &[Tuple]) -> Option<Service> {
+    let fields = tuple.iter().find_map(|part| if let Tuple::Proto(fields) = part { Some(fields) } else { None })?;
+    let is = |protocol| fields.contains(&ProtoTuple::Protocol(protocol));
+    fields.iter().find_map(|field| match field {
+        ProtoTuple::SourcePort(port) if is(Protocol::Tcp) => Some(Service::Tcp { source_port: *port }),
+        ProtoTuple::DestinationPort(port) if is(Protocol::Udp) => Some(Service::Udp { destination_port: *port }),
+        ProtoTuple::Other(other) if matches!(other.kind(), CTA_PROTO_ICMP_ID | CTA_PROTO_ICMPV6_ID) => {
+            let mut bytes = [0; 2];
+            (other.value_len() == bytes.len()).then(|| other.emit_value(&mut bytes))?;
+            Some(Service::Icmp { identifier: u16::from_be_bytes(bytes) })
+        }
+        _ => None,
+    })
 }
 
 fn dump_request(filter: Vec<ConntrackAttribute>) -> NetfilterMessage {

@@ -9,12 +9,13 @@
 //! | `addresses`, `owners` | Which link each public address belongs to |
 //! | `table`, `tag`, `rules` | nftables tags a packet that would leave by another link, and a rule routes the tag |
 //! | `reverse_path` | Lets its replies pass a strict `rp_filter` |
-//! | `conntrack`, `release` | Deletes the translations of a link that no longer works |
+//! | `conntrack`, `release`, `probe_flows` | Deletes the translations of a link that no longer works, but for those of probes |
 
 mod addresses;
 mod conntrack;
 mod detection;
 mod owners;
+mod probe_flows;
 mod release;
 mod reverse_path;
 mod rules;
@@ -27,6 +28,7 @@ use std::sync::Arc;
 use addresses::{Addresses, Interfaces};
 pub(super) use conntrack::delete_unanswered;
 use detection::Detector;
+pub use probe_flows::ProbeFlows;
 pub use release::{LostPaths, Release};
 use rtnetlink::sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
 pub(super) use rules::selects_by_tag;
@@ -96,8 +98,8 @@ impl Keeper {
     }
 
     /// The deletion of the translations that have no way out any more.
-    pub fn release(&self, config: Arc<Config>, lost: LostPaths) -> Release {
-        Release { owners: self.addresses.owners(&config), config, lost }
+    pub fn release(&self, config: Arc<Config>, lost: LostPaths, probes: Arc<ProbeFlows>) -> Release {
+        Release { owners: self.addresses.owners(&config), config, lost, probes }
     }
 }
 

@@ -11,6 +11,7 @@ use rtnetlink::sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
 use super::addresses::Interfaces;
 use super::conntrack::{self, Connection};
 use super::owners::Owners;
+use super::probe_flows::ProbeFlows;
 use crate::base::units::{LinkId, LinkSet};
 use crate::config::Config;
 use crate::net::kernel::survey::client::Netlink;
@@ -57,6 +58,7 @@ pub struct Release {
     pub(super) config: Arc<Config>,
     pub(super) owners: Owners,
     pub(super) lost: LostPaths,
+    pub(super) probes: Arc<ProbeFlows>,
 }
 
 impl Release {
@@ -98,6 +100,10 @@ impl Release {
         let is_path_lost = self.lost.toward(connection.far).contains(link);
         let is_link_lost = connection.is_translated && self.lost.everywhere.contains(link);
         if !is_path_lost && !is_link_lost {
+            return Ok(false);
+        }
+        // Probes keep to their link whatever the routes say, and go on while its path is lost.
+        if self.probes.resemble(connection, &self.config) && connection.is_local(routing)? {
             return Ok(false);
         }
         let Some(route) = connection.route(routing)? else { return Ok(is_link_lost) };
