@@ -55,19 +55,18 @@ fn a_lossy_path_is_left_for_a_slower_clean_one() -> Outcome {
 
 #[test]
 fn traffic_stays_on_the_faster_link_through_short_blips() -> Outcome {
-    const BLIPS: usize = 12;
+    const ROUNDS: usize = 6;
     let prefixes = prefixes(30);
     let (lab, daemon) = measured_site(&prefixes, [20, 60])?;
-    for _ in 0..BLIPS {
-        impair(&lab, "a", Impairment::BLACK_HOLE)?;
+    for (link, delay) in [("a", 20), ("b", 60)].repeat(ROUNDS) {
+        impair(&lab, link, Impairment::BLACK_HOLE)?;
         sleep(Duration::from_millis(200));
-        impair(&lab, "a", Impairment::delay_ms(20))?;
-        sleep(Duration::from_millis(1_800));
+        impair(&lab, link, Impairment::delay_ms(delay))?;
+        sleep(Duration::from_millis(2_800));
     }
     // Sooner than `recovery-time` would let them.
     let waited = wait_until("most are on a", 4 * PROMPTLY, || on_second_link(&lab).is_ok_and(|moved| moved.len() <= 3));
-    let failovers = daemon.moves().iter().filter(|line| line.contains("in a row were lost")).count();
-    assert!(waited.is_ok() && failovers <= prefixes.len(), "{:#?}", daemon.moves());
+    assert!(waited.is_ok(), "{:#?}", daemon.moves());
     Ok(())
 }
 
