@@ -217,12 +217,35 @@ fn blips() -> Result<()> {
     Ok(())
 }
 
+/// A site with two uplinks, no BGP and no destination, whose first link names two targets.
+fn default_route() -> Result<()> {
+    const ANYWHERE: &str = "198.18.100.0/24";
+    let peer = Site::new(Software::Bird, &[ANYWHERE], [30, 35], "")?.plain_withdrawal(ANYWHERE)?;
+    let lab = Lab::build_without_bgp(Path::new(env!("CARGO_BIN_EXE_routepilot")), 2)?;
+    lab.provider("a").impair("0.0.0.0/0", Impairment::delay_ms(30))?;
+    lab.provider("b").impair("0.0.0.0/0", Impairment::delay_ms(35))?;
+    let targets = "name = \"a\"\ntargets = [\"198.18.1.1\", \"198.18.2.1\"]\n";
+    let config = lab.kernel_config(&[]).replace("name = \"a\"\n", targets);
+    let once = |_| {
+        let _daemon = lab.start_daemon(&config)?;
+        lab.await_exit(ANYWHERE, "a", PATIENCE)?;
+        std::thread::sleep(Duration::from_secs(3));
+        lab.provider("a").set_forwarding(false)?;
+        let took = lab.await_exit(ANYWHERE, "b", PATIENCE);
+        lab.provider("a").set_forwarding(true)?;
+        took
+    };
+    report("outage of a provider, until the default route moves", (0..RUNS).map(once).collect::<Result<_>>()?, peer);
+    Ok(())
+}
+
 fn main() -> Result<()> {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let all = [
         ("steering", steering as fn() -> Result<()>),
         ("black-hole", black_hole),
         ("provider-outage", provider_outage),
+        ("default-route", default_route),
         ("loss", loss),
         ("blips", blips),
     ];

@@ -185,6 +185,9 @@ impl Reasoning {
             destination.active.as_deref().unwrap_or("BGP's choice"),
             self.why
         )?;
+        if let Some(link) = &destination.returns_by {
+            writeln!(f, "Its traffic returns by {link}.")?;
+        }
         for path in &destination.paths {
             if let Some(hold) = &path.held_down {
                 writeln!(f, "The move to {} was {}: {}.", path.link, hold.outcome(), hold.detail)?;

@@ -235,6 +235,14 @@ impl Family {
         Self::of(prefix.addr())
     }
 
+    /// The prefix of the default route.
+    pub fn everything(self) -> IpNet {
+        match self {
+            Self::V4 => IpNet::V4(ipnet::Ipv4Net::default()),
+            Self::V6 => IpNet::V6(ipnet::Ipv6Net::default()),
+        }
+    }
+
     /// The first of `addresses` that is of this family.
     pub fn pick(self, addresses: &[IpAddr]) -> Option<IpAddr> {
         addresses.iter().copied().find(|address| Self::of(*address) == self)

@@ -1,7 +1,9 @@
 //! `[[link]]`.
 
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv6Net};
@@ -56,6 +58,8 @@ pub struct Link {
     pub families: PerFamily<bool>,
     /// The far ends of a tunnel that the kernel does not describe, such as OpenVPN's.
     pub tunnel_endpoints: Vec<IpAddr>,
+    /// Far hosts by which its provider is judged.
+    pub targets: Vec<IpAddr>,
     /// Carries traffic only where no other link can.
     pub backup_only: bool,
     pub capacity: Option<BitRate>,
@@ -70,6 +74,9 @@ pub struct Link {
 }
 
 impl Link {
+    /// One host would let its own failure pass for the provider's. More than four only slow an inquiry.
+    pub const TARGETS_OF_A_FAMILY: RangeInclusive<usize> = 2..=4;
+
     /// Holds the place of a link that a reload removed. It carries nothing.
     pub(super) fn vacant() -> Self {
         Self::default()
@@ -179,6 +186,33 @@ impl Link {
         Ok(self)
     }
 
+    fn read_targets(&mut self, table: &Section<'_>) -> Parsed<()> {
+        table.only_with(&["targets"], !self.is_exchange(), "a `gateway` in place of `exchange`")?;
+        let (fewest, most) = Self::TARGETS_OF_A_FAMILY.into_inner();
+        let mut distinct = BTreeSet::new();
+        let targets = table.optional("targets", |list| {
+            list.list(2 * most, |value| match value.address()? {
+                target if !self.carries(Family::of(target)) => {
+                    Err(value.invalid("is of a family that the link does not carry", "give the link such a gateway"))
+                }
+                target if self.gateways.contains(&target) || is_link_local(target) => {
+                    Err(value.invalid("is on the link itself", "name hosts beyond the provider's network"))
+                }
+                target if !distinct.insert(target) => Err(value.invalid("is a duplicate", "list each target once")),
+                target => Ok(target),
+            })
+        })?;
+        self.targets = targets.unwrap_or_default();
+        for family in Family::BOTH {
+            let count = self.targets.iter().filter(|target| Family::of(**target) == family).count();
+            if count > 0 && !Self::TARGETS_OF_A_FAMILY.contains(&count) {
+                let help = format!("name {fewest} to {most} of a family, so that one dead host fails no link");
+                return Err(table.at("targets").problem(format!("`targets` has {count} of {family}"), help));
+            }
+        }
+        Ok(())
+    }
+
     pub fn carries(&self, family: Family) -> bool {
         self.families[family]
     }
@@ -271,6 +305,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
             "bias",
             "source",
             "families",
+            "targets",
             "tunnel-endpoint",
             "backup-only",
             "capacity",
@@ -292,6 +327,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
         table.set("next-hop", &mut link.next_hops, |v| v.list(MAX_NEXT_HOPS, Value::address))?;
         table.set("source", &mut link.sources, Value::address_per_family)?;
         link.read_families(&table, by_kernel)?;
+        link.read_targets(&table)?;
         if by_kernel {
             link.invent_next_hops(&earlier);
         } else {

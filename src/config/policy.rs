@@ -422,6 +422,10 @@ impl Default for Policies {
 }
 
 impl Policies {
+    pub fn default_policy(&self) -> &Arc<Policy> {
+        &self.0[0]
+    }
+
     pub fn read(value: Value<'_>) -> Parsed<Self> {
         /// Far more than a site needs, and few enough to search one by one.
         const LIMIT: usize = 256;

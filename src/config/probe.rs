@@ -176,6 +176,13 @@ impl Kernel {
         self.mark + u32::from(link.0)
     }
 
+    /// Leads to the link's table only after the operator's rules, which a probe's mark goes before.
+    pub fn detour_mark_of(self, link: LinkId) -> u32 {
+        /// The highest bit below those that keep translated connections.
+        const DETOUR: u32 = 1 << 19;
+        self.mark_of(link) ^ DETOUR
+    }
+
     pub fn table_of(self, link: LinkId) -> u32 {
         self.table + u32::from(link.0)
     }

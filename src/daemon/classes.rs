@@ -1,4 +1,4 @@
-//! Writes the marks of classes and of trials to nftables. A thread does it for each, but only at the
+//! Writes the marks of classes, trials and detours to nftables. A thread does it for each, but only at the
 //! loop's bidding: if the loop hangs, they lapse.
 
 use std::io;
@@ -10,13 +10,14 @@ use tracing::{error, info};
 
 use crate::base::units::Time;
 use crate::config::Config;
-use crate::engine::steering::{ClassRoute, TrialRoute};
-use crate::net::kernel::{marking, trials};
+use crate::engine::steering::{ClassRoute, DetourRoute, TrialRoute};
+use crate::net::kernel::{detours, marking, trials};
 
 /// While the thread is busy.
 const RETRY: Duration = Duration::from_millis(50);
 
 pub type Classes = Writer<marking::Marker>;
+pub type Detours = Writer<detours::Marker>;
 pub type Trials = Writer<trials::Marker>;
 
 /// One table of marks in the kernel.
@@ -27,7 +28,7 @@ pub trait Table: Default + 'static {
     const FAILING: &str;
     const MENDED: &str;
 
-    fn write(&mut self, config: &Config, routes: Vec<Self::Route>) -> io::Result<()>;
+    fn write(&mut self, config: &Arc<Config>, routes: Vec<Self::Route>) -> io::Result<()>;
 }
 
 impl Table for marking::Marker {
@@ -36,7 +37,7 @@ impl Table for marking::Marker {
     const FAILING: &str = "classes follow the rest of their traffic";
     const MENDED: &str = "classes can be steered again";
 
-    fn write(&mut self, config: &Config, routes: Vec<ClassRoute>) -> io::Result<()> {
+    fn write(&mut self, config: &Arc<Config>, routes: Vec<ClassRoute>) -> io::Result<()> {
         self.renew(marking::Layout::of(config), routes)
     }
 }
@@ -47,8 +48,19 @@ impl Table for trials::Marker {
     const FAILING: &str = "trials get no connections";
     const MENDED: &str = "the marks of trials are no longer refused";
 
-    fn write(&mut self, config: &Config, routes: Vec<TrialRoute>) -> io::Result<()> {
+    fn write(&mut self, config: &Arc<Config>, routes: Vec<TrialRoute>) -> io::Result<()> {
         self.renew(trials::Layout::of(config), routes)
+    }
+}
+
+impl Table for detours::Marker {
+    type Route = DetourRoute;
+    const NEEDS: &str = "a detour needs Linux 5.12 or later, with nf_tables and nft_fib_inet";
+    const FAILING: &str = "only destinations and the default route leave a failed provider";
+    const MENDED: &str = "the marks of detours are no longer refused";
+
+    fn write(&mut self, config: &Arc<Config>, routes: Vec<DetourRoute>) -> io::Result<()> {
+        self.renew(config, routes)
     }
 }
 

@@ -5,13 +5,15 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
+use crate::api::status;
 use crate::base::units::{LinkId, RouterId};
 use crate::config::{Config, Mode};
 use crate::engine::control::{Move, Reason, TrialResult};
 use crate::engine::exchange::MemberChange;
+use crate::engine::health::OutageNews;
+use crate::engine::incidents::{Incident, LISTED_MOVES};
 use crate::engine::passive::{Conclusion, Outcome, Question};
 use crate::engine::routes::Preference;
-use crate::engine::shared_fate::{Incident, LISTED_MOVES};
 use crate::engine::steering::{Obstacle, RouteChange};
 use crate::engine::verify::Failure;
 use crate::engine::{DestinationView, Notice, View};
@@ -30,6 +32,7 @@ pub fn report(view: View<'_>, notice: &Notice) {
         Notice::Moved(ref decision, cap) => moved(view, decision, cap),
         Notice::MemberChanged(ref change) => member_changed(view, change),
         Notice::Incident(found) => incident(view.config(), found),
+        Notice::Outage(news) => outage(view, news),
         Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
         Notice::OwnLoad(id) => own_load(view.destination(id)),
         Notice::TrialStarted { destination, question, home, link } => {
@@ -79,6 +82,14 @@ fn incident(config: &Config, Incident { link, asn, left, crossing, is_summary }:
         info!(link, asn, left, crossing, "in all, for the incident in AS{asn} by {link}: {facts}");
     } else {
         warn!(link, asn, left, crossing, "incident in AS{asn} by {link}: {facts}");
+    }
+}
+
+fn outage(view: View<'_>, OutageNews { link: id, family, .. }: OutageNews) {
+    let link = view.config().link_name(id);
+    match status::Outage::of(view, id, family, None) {
+        Some(outage) => warn!(link, %family, direction = outage.direction, "link {link}: {outage}"),
+        None => info!(link, %family, "link {link}: the provider's {family} outage is over"),
     }
 }
 

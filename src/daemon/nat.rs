@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use tracing::{error, info, warn};
 
-use crate::base::units::{LinkId, LinkSet, Time};
+use crate::base::units::{Family, LinkId, LinkSet, Time};
 use crate::config::{Config, Mode};
 use crate::engine::View;
 use crate::net::kernel::nat::{Keeper, LostPaths, ProbeFlows, Release};
@@ -63,7 +63,13 @@ impl Reading {
         let carrier = view.carrier();
         // With no link left, a connection's best chance is that its own comes back (safety rule 7).
         let dead = if links.intersection(carrier).is_empty() { LinkSet::default() } else { links.without(carrier) };
-        let orders = Orders { config: Arc::clone(view.config()), carrier, lost: LostPaths::everywhere(dead), probes };
+        let mut orders =
+            Orders { config: Arc::clone(view.config()), carrier, lost: LostPaths::everywhere(dead), probes };
+        for family in Family::BOTH {
+            let is_left = |link: &LinkId| view.detour(*link, family).is_some_and(|coverage| coverage.to.is_some());
+            let failed = links.iter().filter(|link| view.outage(*link, family).is_some()).filter(is_left);
+            orders.lost.add(family.everything(), failed.collect());
+        }
         Self { orders, last: None, lost_since: LostSince::new(), has_unconfirmed: false }
     }
 

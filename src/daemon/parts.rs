@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tracing::{debug, info};
 
 use super::capture::CaptureService;
-use super::classes::{Classes, Trials};
+use super::classes::{Classes, Detours, Trials};
 use super::flows::FlowService;
 use super::links::Links;
 use super::load_sampler::LoadSampler;
@@ -65,6 +65,7 @@ pub struct Daemon {
     pub survey: Survey,
     pub classes: Classes,
     pub trials: Trials,
+    pub detours: Detours,
     pub nat: Nat,
     pub traffic: Option<TrafficService>,
     pub flows: Option<FlowService>,
@@ -117,6 +118,7 @@ impl Daemon {
             links: Links::new(config.links.len()),
             classes: Classes::default(),
             trials: Trials::default(),
+            detours: Detours::default(),
             nat: Nat::default(),
             traffic: config.volumes().map(|settings| TrafficService::new(settings, now)),
             flows: flows.map(|(settings, socket)| FlowService::new(settings, socket)),
@@ -160,7 +162,7 @@ impl Daemon {
                 self.routers.change_route(router, change);
             }
         }
-        drop((self.classes, self.trials));
+        drop((self.classes, self.trials, self.detours));
         self.routers.shut_down(inboxes.reports).await;
         self.nat.stop();
         self.peers.sessions.close().await;

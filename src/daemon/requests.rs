@@ -57,6 +57,7 @@ fn status(daemon: &Daemon) -> Status {
         capture: daemon.capture.as_ref().map(|capture| capture.summary(traffic.filter(|_| daemon.flows.is_none()))),
         peers: daemon.peers.report(view),
         marking_problem: daemon.classes.problem(),
+        detour_problem: daemon.detours.problem(),
         trial_problem: daemon.trials.problem(),
         longest_turn: daemon.longest_turn,
     };

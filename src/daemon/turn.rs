@@ -40,8 +40,8 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     let probes_sent = carry_out_actions(daemon);
 
     let view = daemon.engine.view();
-    let writers_due = daemon.classes.flush(now).into_iter().chain(daemon.trials.flush(now));
     let nat_due = daemon.nat.step(now, view, daemon.prober.flows());
+    let writers_due = [daemon.classes.flush(now), daemon.trials.flush(now), daemon.detours.flush(now)];
     daemon.recorder.flush(now);
     let counts = daemon.counts();
     let monitor_has_work = daemon.monitor.watch(now, view, counts);
@@ -50,7 +50,13 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     }
     let is_hurried = view.is_hurried(now) || daemon.prober.needs_polling(now);
 
-    let due = daemon.engine.deadline().into_iter().chain(writers_due).chain(nat_due).fold(services_due, Time::min);
+    let due = daemon
+        .engine
+        .deadline()
+        .into_iter()
+        .chain(writers_due.into_iter().flatten())
+        .chain(nat_due)
+        .fold(services_due, Time::min);
     if due <= now || monitor_has_work || !daemon.status_jobs.is_empty() {
         return Pace::AtOnce;
     }
@@ -104,6 +110,11 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
         }
         // Ordinary traffic that cannot be sent is lost too, so an error counts as silence.
         Action::SendCheck(check, dscp, next_hop) => _ = daemon.prober.send_check(&check, dscp, next_hop),
+        Action::SendHealthProbe(probe) => {
+            if daemon.prober.send_health_probe(&probe).is_err() {
+                daemon.handle(Event::HealthProbeFailed(probe.id));
+            }
+        }
         Action::PermitProbe => {
             if let Some(traffic) = &mut daemon.traffic {
                 traffic.on_permit();
@@ -118,6 +129,7 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
         Action::DropRouter(router) => daemon.routers.drop_session(router),
         Action::MarkClasses(routes) => daemon.classes.set(view.config(), routes),
         Action::MarkTrials(routes) => daemon.trials.set(view.config(), routes),
+        Action::MarkDetours(routes) => daemon.detours.set(view.config(), routes),
         Action::AskKernel(prefixes) => daemon.survey.ask(view, prefixes),
         Action::Balance(job) => {
             let events = daemon.events.clone();

@@ -9,10 +9,11 @@ use ipnet::IpNet;
 use super::balancing::BalanceJob;
 use super::control::{Move, Probe, Sample, TrafficFigures};
 use super::exchange::MemberChange;
+use super::health::{HealthProbe, OutageNews};
+use super::incidents::Incident;
 use super::passive::{Conclusion, Question};
 use super::peers::Stream;
-use super::shared_fate::Incident;
-use super::steering::{ClassRoute, Obstacle, RouteChange, TrialRoute};
+use super::steering::{ClassRoute, DetourRoute, Obstacle, RouteChange, TrialRoute};
 use super::verify::{CheckProbe, Failure};
 use crate::base::units::{DestinationId, LinkId, RouterId, Time};
 use crate::config::{Class, Dscp, Peer};
@@ -23,6 +24,7 @@ pub enum Action {
     SendProbe(Probe, ProbeOptions),
     /// With the next hop to send it by, as in [`ProbeOptions`].
     SendCheck(CheckProbe, Dscp, Option<IpAddr>),
+    SendHealthProbe(HealthProbe),
     /// The probe of a [`ProbePermitWanted`](super::Event::ProbePermitWanted) may be sent.
     PermitProbe,
 
@@ -33,6 +35,8 @@ pub enum Action {
     MarkClasses(Vec<ClassRoute>),
     /// All the marks of trials. They lapse in the same way, and this comes for as long as there are any.
     MarkTrials(Vec<TrialRoute>),
+    /// All the marks of detours, likewise.
+    MarkDetours(Vec<DetourRoute>),
     /// Ask where ordinary traffic to each goes. No further question comes until these are answered.
     AskKernel(Vec<IpNet>),
 
@@ -60,6 +64,8 @@ pub struct ProbeOptions {
     pub peer: Option<(Arc<Peer>, Stream)>,
     /// Takes the place of the link's gateway, if it is on the link.
     pub next_hop: Option<IpAddr>,
+    /// Send it from the link's own address, whatever `probe.source` says.
+    pub is_from_own_address: bool,
     /// What becomes of it must be told as [`Event::ContestProbe`](super::Event::ContestProbe).
     pub is_for_contest: bool,
 }
@@ -71,6 +77,7 @@ pub enum Notice {
     Moved(Box<Move>, Option<Obstacle>),
     MemberChanged(Box<MemberChange>),
     Incident(Incident),
+    Outage(OutageNews),
     /// A destination met an obstacle, or is rid of it.
     Obstructed(DestinationId, Option<Obstacle>),
     /// A destination's delay has followed it to its new link, so it stays there.

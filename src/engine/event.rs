@@ -23,6 +23,8 @@ pub enum Event {
     /// All pins. One for a prefix that is no destination waits until it is.
     Pins(BTreeMap<IpNet, LinkId>),
     Drained(LinkSet),
+    /// The links that all outbound traffic is to leave, as if their providers had failed.
+    Evacuated(LinkSet),
 
     Router(RouterId, RouterEvent),
     Carrier {
@@ -40,6 +42,9 @@ pub enum Event {
     Probe(ProbeEvent),
     /// The same, of a probe that compares the members of an exchange.
     ContestProbe(ProbeEvent),
+    /// What became of a [`SendHealthProbe`](super::Action::SendHealthProbe).
+    HealthReply(Reply),
+    HealthProbeFailed(ProbeId),
     /// Someone else wants to send a probe under the cap, and waits for [`PermitProbe`](super::Action::PermitProbe).
     ProbePermitWanted,
     /// What the capture saw of the site's TCP connections. Those of one flow are in order.

@@ -10,7 +10,8 @@
 //! | `routes` | The routers' paths, and this host's own routing |
 //! | `steering` | What may be steered, and the overrides in force |
 //! | `verify` | The checks of a move, and hold-downs |
-//! | `shared_fate` | Checks the destinations behind an AS when some of them degrade |
+//! | `incidents`, `shared_fate` | Find the AS that degraded paths share, and check the others behind it |
+//! | `health`, `detouring` | Tell when a provider has failed as a whole, and take all traffic off it |
 //! | `passive` | What the site's own TCP traffic shows, and the verdicts of trials |
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
 //! | `rules`, `size_rules` | The safety rules, as questions about one destination |
@@ -22,8 +23,11 @@ mod balancing;
 mod checks;
 pub mod control;
 mod destinations;
+mod detouring;
 mod event;
 pub mod exchange;
+pub mod health;
+pub mod incidents;
 mod membership;
 pub mod passive;
 pub mod peers;
@@ -31,7 +35,7 @@ mod reconciler;
 mod roster;
 pub mod routes;
 mod rules;
-pub mod shared_fate;
+mod shared_fate;
 mod size_rules;
 mod state;
 pub mod steering;
@@ -116,9 +120,13 @@ impl Engine {
             Event::Reload(config) => self.reload(now, config),
             Event::Pins(pins) => state.destinations.set_pins(pins, &mut state.controller),
             Event::Drained(drained) => self.set_drained(drained),
+            Event::Evacuated(links) => state.detours.evacuated = links,
             Event::Router(id, event) => self.on_router(now, id, event),
             Event::Carrier { link, is_present } => state.controller.set_carrier(now, link, is_present),
-            Event::GatewayLost(link) => state.controller.forget_link(link),
+            Event::GatewayLost(link) => {
+                state.controller.forget_link(link);
+                state.health.forget(link);
+            }
             Event::SiteRouting(site) => {
                 state.verifier.forwarding.enable();
                 state.verifier.reachability.set_addresses(&site.addresses);
@@ -135,6 +143,8 @@ impl Engine {
                 }
             }
             Event::ContestProbe(event) => tell(&mut state.exchanges.contests, now, event),
+            Event::HealthReply(reply) => state.health.on_reply(now, &reply),
+            Event::HealthProbeFailed(id) => state.health.on_send_error(id),
             Event::ProbePermitWanted => self.permit_wanted_at = Some(now),
             Event::Observed(observations) => watching::on_observed(now, &observations, state),
             Event::Discovered(destination) => roster::put(now, &destination, Origin::Discovered, state, reconciler),
@@ -185,6 +195,7 @@ impl Engine {
         watching::advance(now, state, reconciler, SLICE);
         self.trials.advance(now, state, reconciler);
         reconciler.apply_moves(now, state);
+        detouring::advance(now, state, reconciler);
         state.routers.sweep();
         self.renew_marks(now);
     }
@@ -250,7 +261,9 @@ impl Engine {
             state.exchanges.contests.deadline(),
             state.overrides.deadline(),
             state.verifier.deadline(),
-            state.shared_fate.deadline(),
+            state.incidents.deadline(),
+            state.health.deadline(),
+            state.detours.deadline(),
             state.passive.next_review(),
             self.trials.deadline(state),
         ];
@@ -285,11 +298,13 @@ impl Engine {
         for (id, (before, after)) in LinkId::all(LinkId::LIMIT).zip(old.links.iter().zip(&config.links)) {
             if !before.leads_as(after) {
                 state.controller.forget_link(id);
+                state.health.forget(id);
             }
         }
         for prefix in state.overrides.set_caps(&config.bgp) {
             reconciler.withdraw(now, prefix, state);
         }
+        state.detours.next_witness_review = now;
         // A reload is how the operator says that something has been mended.
         let held = state.verifier.holds.clear();
         checks::offer_again(now, held.into_iter(), state, reconciler);
@@ -337,7 +352,8 @@ impl Engine {
     fn probe_options(&self, probe: &Probe) -> ProbeOptions {
         let destinations = &self.state.destinations;
         let next_hop = self.view().destination(probe.destination).member(probe.link).map(|member| member.address);
-        let usual = ProbeOptions { next_hop, ..ProbeOptions::default() };
+        let is_from_own_address = self.state.health.needs_own_address(probe.link, Family::of(probe.target));
+        let usual = ProbeOptions { next_hop, is_from_own_address, ..ProbeOptions::default() };
         // Most sites have neither, and are spared a look at the entry for every probe.
         if destinations.classes().is_empty() && destinations.peers.measured().len() == 0 {
             return usual;

@@ -276,6 +276,18 @@ impl Reconciler {
         }
     }
 
+    /// For a prefix that is no destination. Tells whether the override is in force, as the caps may refuse it.
+    pub fn announce(&mut self, now: Time, prefix: IpNet, wanted: Override, state: &mut State) -> bool {
+        let before = state.overrides.get(prefix).cloned();
+        if before.as_ref() == Some(&wanted) {
+            return true;
+        }
+        state.overrides.revoke(prefix, None);
+        let is_admitted = state.overrides.change(now, prefix, Some(wanted)).is_ok();
+        self.publish(prefix, before.as_ref(), state);
+        is_admitted
+    }
+
     pub fn withdraw(&mut self, now: Time, prefix: IpNet, state: &mut State) {
         let before = state.overrides.get(prefix).cloned();
         state.overrides.revoke(prefix, None);

@@ -7,11 +7,12 @@ use rand::SeedableRng;
 use super::control::{Controller, Random};
 use super::destinations::Destinations;
 use super::exchange::Exchanges;
+use super::health::Health;
+use super::incidents::Incidents;
 use super::passive::Passive;
 use super::routes::Routers;
 use super::routes::site::SiteRouting;
-use super::shared_fate::SharedFate;
-use super::steering::Overrides;
+use super::steering::{Detours, Overrides};
 use super::verify::Verifier;
 use crate::base::units::Time;
 use crate::config::Config;
@@ -27,7 +28,9 @@ pub struct State {
     pub site: SiteRouting,
     pub overrides: Overrides,
     pub verifier: Verifier,
-    pub shared_fate: SharedFate,
+    pub incidents: Incidents,
+    pub health: Health,
+    pub detours: Detours,
     pub passive: Passive,
 }
 
@@ -36,12 +39,14 @@ impl State {
         Self {
             destinations: Destinations::default(),
             exchanges: Exchanges::new(config.probe.max_rate, Random::from_rng(&mut random.clone())),
+            health: Health::new(Random::from_rng(&mut random.clone())),
             controller: Controller::new(config.probe.max_rate, random),
             routers: Routers::new(config.bgp.routers.len()),
             site: SiteRouting::default(),
             overrides: Overrides::new(&config.bgp),
             verifier: Verifier::new(now),
-            shared_fate: SharedFate::default(),
+            incidents: Incidents::default(),
+            detours: Detours::default(),
             passive: Passive::default(),
             config,
         }

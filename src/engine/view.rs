@@ -11,13 +11,14 @@ use super::control::balance::LinkHeadroom;
 use super::control::{self, Counters, Eligibility, Move, PathState, PathView, TrafficFigures};
 use super::destinations::{Entry, Origin};
 use super::exchange::Member;
+use super::health::{self, Outage};
 use super::passive::{self, Conclusion, Trial};
 use super::peers::Level;
 use super::routes::{Rib, Router};
 use super::state::State;
-use super::steering::{self, Assessment, ClassRoute, MAX_HOLES, Obstacle, Override, Unusable};
+use super::steering::{self, Assessment, ClassRoute, Coverage, MAX_HOLES, Obstacle, Override, Unusable};
 use super::verify::{Failure, Forwarding, Hold};
-use crate::base::units::{BitRate, DestinationId, LinkId, LinkSet, RouterId, Share, Time};
+use crate::base::units::{BitRate, DestinationId, Family, LinkId, LinkSet, RouterId, Share, Time};
 use crate::config::{Class, Config, Dscp, Peer};
 
 #[derive(Clone, Copy)]
@@ -94,8 +95,18 @@ impl<'a> View<'a> {
         self.0.destinations.target_count()
     }
 
+    /// Those of destinations.
     pub fn override_count(self) -> usize {
-        self.0.overrides.iter().len()
+        self.0.overrides.iter().len().saturating_sub(self.0.detours.override_count())
+    }
+
+    pub fn outage(self, link: LinkId, family: Family) -> Option<Outage> {
+        self.0.health.outage(link, family)
+    }
+
+    /// `None` unless all traffic of the family is to leave `link`.
+    pub fn detour(self, link: LinkId, family: Family) -> Option<Coverage> {
+        self.0.detours.coverage(link, family)
     }
 
     pub fn hold_count(self) -> usize {
@@ -109,7 +120,7 @@ impl<'a> View<'a> {
 
     /// Whether an incident stands for this move, which then needs no log line of its own.
     pub fn is_told_by_incident(self, moved: &Move) -> bool {
-        self.0.shared_fate.stands_for(moved)
+        self.0.incidents.stands_for(moved)
     }
 
     pub fn passive_counters(self) -> passive::Counters {
@@ -148,11 +159,13 @@ impl<'a> View<'a> {
     }
 
     /// The links that have a carrier, less those by which some destination is down and none is up.
-    /// On an exchange, that must be by two members at least.
+    /// On an exchange, that must be by two members at least. A failed provider counts like a destination.
     pub fn links_up(self) -> LinkSet {
         let configured: LinkSet = self.config().live_links().map(|(id, _)| id).collect();
         let mut answering = LinkSet::default();
-        let mut failing = LinkSet::default();
+        let has_outage = |link: &LinkId| Family::BOTH.into_iter().any(|family| self.outage(*link, family).is_some());
+        let works = |link: &LinkId| Family::BOTH.into_iter().any(|family| self.0.health.works(*link, family));
+        let mut failing: LinkSet = configured.iter().filter(|link| has_outage(link) && !works(link)).collect();
         let exchanges = self.config().exchanges();
         let mut failed_members = [None; LinkId::LIMIT];
         for destination in self.destinations() {
@@ -273,6 +286,16 @@ impl<'a> DestinationView<'a> {
 
     pub fn path_state(self, link: LinkId) -> PathState {
         if self.links().contains(link) { self.path(link).state } else { PathState::Unknown }
+    }
+
+    /// The link by which its traffic comes back. Only a probe from the site's address shows that, unless
+    /// the site has no BGP, and so no addresses but those of its links.
+    pub fn returns_by(self) -> Option<LinkId> {
+        let link = self.link_in_use().filter(|link| self.path_state(*link) == PathState::Up)?;
+        let family = Family::of_prefix(self.prefix());
+        let is_from_site = health::is_probed_from_site(self.config(), link, family)
+            && !self.state.health.needs_own_address(link, family);
+        self.measured().returns_by(link).filter(|_| is_from_site || self.config().kernel.steering.is_some())
     }
 
     /// `None` while the path has no figures.

@@ -142,6 +142,8 @@ pub struct Received<'a> {
     pub bytes: &'a [u8],
     /// `None` on a packet socket.
     pub from: Option<SocketAddr>,
+    /// The index of the interface that it came by. Only on a packet socket.
+    pub interface: Option<u32>,
     /// By the wall clock, with `SO_TIMESTAMPNS`.
     pub stamp: Option<Duration>,
     /// The packets that have found the queue full so far, with `SO_RXQ_OVFL`.
@@ -193,7 +195,9 @@ impl Inbox {
     fn packet(&self, place: usize, room: usize) -> Received<'_> {
         let header = &self.headers[place];
         let bytes = &self.bytes[place * room..][..room.min(header.msg_len as usize)];
-        let mut packet = Received { bytes, from: sender_of(&self.names[place]), stamp: None, dropped: None };
+        let name = &self.names[place];
+        let mut packet =
+            Received { bytes, from: sender_of(name), interface: interface_of(name), stamp: None, dropped: None };
         // SAFETY: the kernel has written `msg_controllen` bytes of control messages, and the macros stay within those.
         // Each value is read only from a message of its type that is long enough.
         unsafe {
@@ -225,6 +229,11 @@ fn sender_of(name: &libc::sockaddr_in6) -> Option<SocketAddr> {
         _ => return None,
     };
     Some(SocketAddr::new(address, u16::from_be(name.sin6_port)))
+}
+
+/// A packet socket's name has the interface's index where an IPv6 one has its flow label.
+fn interface_of(name: &libc::sockaddr_in6) -> Option<u32> {
+    (libc::c_int::from(name.sin6_family) == libc::AF_PACKET).then_some(name.sin6_flowinfo)
 }
 
 /// The wall clock's estimated error, if the kernel holds it to be synchronised.

@@ -62,7 +62,7 @@ impl Runner {
     pub fn on_event(&mut self, event: &Event, mode: Mode) {
         let mut fields = event.fields();
         fields.extend([("mode", mode.to_string()), ("time", format!("{:.3}", jiff::Timestamp::now()))]);
-        let urgent = matches!(event, Event::Link { .. } | Event::Session { .. });
+        let urgent = matches!(event, Event::Link { .. } | Event::Provider { .. } | Event::Session { .. });
         let has_room = self.waiting.fetch_add(1, Relaxed) < QUEUE as u64 - RESERVED;
         if !(urgent || has_room) || self.queue.try_send(fields).is_err() {
             self.waiting.fetch_sub(1, Relaxed);

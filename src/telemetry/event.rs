@@ -4,7 +4,9 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::base::units::LinkId;
+use crate::api::status;
+use crate::base::units::{Family, LinkId};
+use crate::engine::health::OutageNews;
 use crate::engine::steering::Obstacle;
 use crate::engine::verify::Failure;
 use crate::engine::{Notice, View};
@@ -32,6 +34,12 @@ pub enum Event {
     Link {
         link: String,
         up: bool,
+    },
+    /// A provider's outage has begun or changed. Without `outage`, it has ended.
+    Provider {
+        link: String,
+        family: Family,
+        outage: Option<status::Outage>,
     },
     Session {
         router: IpAddr,
@@ -62,6 +70,9 @@ impl Event {
                 Self::Undone { prefix: prefix(id), class: class(id), link: name(link), failure }
             }
             Notice::Obstructed(id, obstacle) => Self::Obstacle { prefix: prefix(id), obstacle },
+            Notice::Outage(OutageNews { link, family, .. }) => {
+                Self::Provider { link: name(link), family, outage: status::Outage::of(view, link, family, None) }
+            }
             Notice::OwnLoad(_) | Notice::Incident(_) => return None,
             Notice::TrialStarted { .. } | Notice::TrialEnded(..) => return None,
         };
@@ -75,6 +86,8 @@ impl Event {
             Self::Undone { .. } => "move-undone",
             Self::Link { up: true, .. } => "link-up",
             Self::Link { up: false, .. } => "link-down",
+            Self::Provider { outage: Some(_), .. } => "provider-down",
+            Self::Provider { .. } => "provider-up",
             Self::Session { up: true, .. } => "session-up",
             Self::Session { up: false, .. } => "session-down",
             Self::Obstacle { obstacle: None, .. } => "steerable",
@@ -107,6 +120,13 @@ impl Event {
                 fields.extend(class.clone().map(|class| ("class", class)));
             }
             Self::Link { link, .. } => fields.push(("link", link.clone())),
+            Self::Provider { link, family, outage } => {
+                fields.extend([("link", link.clone()), ("family", family.to_string().to_lowercase())]);
+                if let Some(outage) = outage {
+                    fields.extend([("direction", outage.direction.clone()), ("message", outage.to_string())]);
+                    fields.extend(outage.exposed.clone().map(|exposed| ("exposed", exposed)));
+                }
+            }
             Self::Session { router, .. } => fields.push(("router", router.to_string())),
             Self::Obstacle { prefix, obstacle } => {
                 fields.push(("prefix", prefix.to_string()));

@@ -23,6 +23,7 @@ type Reading = fn(&Link) -> Option<f64>;
 
 const BY_LINK: &[(&str, &str, Reading)] = &[
     ("link_up", "Whether the link has a carrier and not all its paths are down", |l| Some(l.is_up.into())),
+    ("link_outage", "Whether the provider has failed as a whole, in either family", |l| Some(l.has_outage.into())),
     ("link_drained", "Whether the operator has drained the link", |l| Some(l.drained.into())),
     ("link_utilization_ratio", "Outbound load over the capacity", |l| Some(l.load?.0 / l.capacity?.0)),
     ("link_paths_up", "Destinations that answer by the link", |l| Some(l.paths_up.into())),

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 
 use crate::api::status::LongestTurn;
-use crate::base::units::{BitRate, LinkId, Time};
+use crate::base::units::{BitRate, Family, LinkId, Time};
 use crate::config::{self, Mode};
 use crate::engine::control::{Counters, PathState};
 use crate::engine::{DestinationView, View, passive};
@@ -60,6 +60,8 @@ pub struct Link {
     pub name: String,
     pub carrier: bool,
     pub is_up: bool,
+    /// In either family and direction.
+    pub has_outage: bool,
     pub drained: bool,
     /// Both only of a link with a capacity.
     pub load: Option<BitRate>,
@@ -113,6 +115,7 @@ impl Snapshot {
             name: link.name.clone(),
             carrier: view.carrier().contains(id),
             is_up: up.contains(id),
+            has_outage: Family::BOTH.into_iter().any(|family| view.outage(id, family).is_some()),
             drained: view.drained().contains(id),
             load: link.capacity.map(|_| view.headroom().load(id)),
             capacity: link.capacity,

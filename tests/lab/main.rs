@@ -18,6 +18,7 @@ mod monitoring;
 mod nat;
 mod operating;
 mod orders;
+mod outages;
 mod planning;
 mod probing;
 mod routers;

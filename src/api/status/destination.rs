@@ -19,6 +19,8 @@ pub struct Destination {
     pub policy: String,
     /// The link that carries the traffic.
     pub active: Option<String>,
+    /// The link by which the replies arrive. With BGP, it is known only with `probe.source`.
+    pub returns_by: Option<String>,
     pub steered: bool,
     /// Whether the override took effect. False while a link is held down because one did not; null
     /// without an override, or when that cannot be known.
@@ -197,6 +199,7 @@ impl Destination {
             prefix: destination.prefix(),
             policy: measured.policy().name.clone(),
             active: destination.forwarding_link().map(name),
+            returns_by: destination.returns_by().map(name),
             steered: in_force.is_some(),
             installed: match hold {
                 Some((_, hold)) => hold.failure.is_not_installed().then_some(false),

@@ -2,6 +2,7 @@
 //! A field that was added must have a default, so that `doctor` can read an older daemon.
 
 mod destination;
+mod outage;
 mod sources;
 mod text;
 mod traffic;
@@ -10,6 +11,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 pub use destination::{Destination, Path};
+pub use outage::Outage;
 use serde::{Deserialize, Serialize};
 pub use sources::{Capture, Flows, Unwatched, Volumes};
 
@@ -72,6 +74,9 @@ pub struct Link {
     #[serde(default)]
     pub carrier: bool,
     pub problem: Option<String>,
+    /// At most one for each family.
+    #[serde(default)]
+    pub outages: Vec<Outage>,
     pub drained: bool,
     pub backup_only: bool,
     /// With its provider's COOP server.
@@ -125,6 +130,7 @@ pub struct DaemonFacts {
     pub peers: Vec<Peer>,
     pub marking_problem: Option<String>,
     pub trial_problem: Option<String>,
+    pub detour_problem: Option<String>,
     pub longest_turn: LongestTurn,
 }
 
@@ -195,6 +201,10 @@ fn links(view: View<'_>, facts: &DaemonFacts) -> Vec<Link> {
             up: up.contains(id),
             carrier: view.carrier().contains(id),
             problem,
+            outages: Family::BOTH
+                .into_iter()
+                .filter_map(|family| Outage::of(view, id, family, facts.detour_problem.as_deref()))
+                .collect(),
             drained: view.drained().contains(id),
             backup_only: link.backup_only,
             coop: facts.price_sessions[id.index()].clone(),

@@ -7,6 +7,10 @@ use crate::base::table::{Table, or_dash};
 use crate::base::units::{BitRate, Millis, Price, Share};
 
 impl Destination {
+    fn other_way_back(&self) -> Option<&String> {
+        self.returns_by.as_ref().filter(|link| self.active.as_ref() != Some(link))
+    }
+
     fn is_trying(&self, link: &str) -> bool {
         self.trial.as_ref().is_some_and(|trial| trial.outcome.is_none() && trial.link == link)
     }
@@ -20,6 +24,7 @@ impl Destination {
                 let traffic = self.rate_bps.map(|bits| BitRate(bits as f64).to_string());
                 traffic
                     .into_iter()
+                    .chain(self.other_way_back().map(|link| format!("returns by {link}")))
                     .chain(self.pinned.as_ref().map(|link| format!("pinned to {link}")))
                     .collect::<Vec<_>>()
                     .join(", ")
@@ -36,13 +41,14 @@ impl Link {
             format!("95th percentile {} of a {} commit, {free} free intervals left", rate(percentile), rate(commit))
         });
         let coop = self.coop.as_ref().map(|session| format!("COOP {session}"));
-        let is_black_holed = self.carrier && !self.up;
+        let is_black_holed = self.carrier && !self.up && self.outages.is_empty();
         let flags = [
             is_black_holed.then(|| "no destination answers by it".to_owned()),
             self.drained.then(|| "drained".to_owned()),
             self.backup_only.then(|| "backup only".to_owned()),
         ];
-        flags.into_iter().chain([bill, coop, self.problem.clone()]).flatten().collect::<Vec<_>>().join("; ")
+        let outages = self.outages.iter().map(|outage| Some(outage.to_string()));
+        outages.chain(flags).chain([bill, coop, self.problem.clone()]).flatten().collect::<Vec<_>>().join("; ")
     }
 }
 

@@ -28,6 +28,8 @@ pub struct Reply {
     pub target: IpAddr,
     pub method: TargetMethod,
     pub kind: ReplyKind,
+    /// The link by which it arrived, where that is known.
+    pub returned_by: Option<LinkId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

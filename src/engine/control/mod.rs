@@ -10,6 +10,7 @@
 //!
 //! Debug events carry the fields `destination` and `link`, as numbers, for the driver to name.
 
+mod activity;
 mod advice;
 pub mod balance;
 mod budget;
@@ -34,6 +35,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use activity::Activity;
 use balance::LinkHeadroom;
 pub use decide::bounds::{Violation, violation};
 pub use decide::damping::Delay;
@@ -46,6 +48,7 @@ use failure::LinkOutageWatch;
 pub use measure::lpema::LpEma;
 pub use measure::one_way::{Clocks, Stamps};
 pub use measure::sent_probes::ProbeId;
+use measure::sent_probes::SentProbe;
 pub use messages::{Counters, Probe, Reply, ReplyKind, Sample};
 pub use paths::{PathState, PathView};
 use rebalance::Step;
@@ -53,10 +56,10 @@ pub use rebalance::{BalancePlan, BalanceProblem};
 use scheduler::{QueuedProbe, Timer};
 use shared::Shared;
 use tracing::debug;
-use tracker::{ProbeEvent, ProbeTracker};
+use tracker::{Outcome, ProbeEvent, ProbeTracker};
 use work_queue::{Work, WorkQueue};
 
-use crate::base::units::{BitRate, DestinationId, LinkId, LinkSet, Millis, Share, Time};
+use crate::base::units::{BitRate, DestinationId, Family, LinkId, LinkSet, Millis, PerFamily, Share, Time};
 
 /// A generator whose output for a seed is fixed, so that simulations repeat.
 pub type Random = rand::rngs::Xoshiro256PlusPlus;
@@ -73,6 +76,8 @@ pub struct Controller {
     tracker: ProbeTracker,
     work: WorkQueue,
     outage_watches: [LinkOutageWatch; LinkId::LIMIT],
+    /// Indexed by link.
+    activities: [PerFamily<Activity>; LinkId::LIMIT],
     moves: VecDeque<Move>,
     changed_backups: Vec<DestinationId>,
 }
@@ -87,6 +92,7 @@ impl Controller {
             tracker: ProbeTracker::default(),
             work: WorkQueue::default(),
             outage_watches: Default::default(),
+            activities: Default::default(),
             moves: VecDeque::new(),
             changed_backups: Vec::new(),
         }
@@ -259,9 +265,26 @@ impl Controller {
         }
     }
 
+    fn note_activity(&mut self, probe: &SentProbe, outcome: Outcome) {
+        let family = Family::of(probe.address);
+        let activity = &mut self.activities[probe.link.index()][family];
+        match outcome {
+            Outcome::Answered(answer) => {
+                let arrived = probe.sent + answer.rtt;
+                activity.on_reply(arrived);
+                if let Some(link) = answer.returned_by {
+                    self.activities[link.index()][family].last_arrival = Some(arrived);
+                }
+            }
+            Outcome::Lost => activity.on_loss(probe.destination),
+            Outcome::Void => {}
+        }
+    }
+
     fn deliver(&mut self, now: Time, event: Option<ProbeEvent>) {
         match event {
             Some(ProbeEvent::Finished { id, probe, outcome }) => {
+                self.note_activity(&probe, outcome);
                 self.expire(probe.destination, now);
                 let destination = &mut self.destinations[probe.destination.index()];
                 if let Some(blip) = destination.on_outcome(id, &probe, outcome, now, &mut self.shared) {
@@ -498,6 +521,15 @@ impl Controller {
 
     pub fn carrier(&self) -> LinkSet {
         self.shared.links.carrier
+    }
+
+    pub fn activity(&self, link: LinkId, family: Family) -> Activity {
+        self.activities[link.index()][family]
+    }
+
+    /// A shorter silence on this link may be one more blip.
+    pub fn blip_patience(&self, now: Time, link: LinkId) -> Duration {
+        self.shared.links.blips[link.index()].patience(now)
     }
 
     pub fn drained(&self) -> LinkSet {

@@ -52,6 +52,8 @@ pub struct Evidence {
     /// With the RTT as the policy tracks it.
     pub quality: Option<Quality>,
     pub fallback: Option<FallbackTarget>,
+    /// The link by which the last reply arrived, of those for which that is known.
+    pub returns_by: Option<LinkId>,
     /// When a probe was last answered or lost, or else when the evidence was found empty.
     updated: Option<Time>,
     smoothed_rtt: LpEma,

@@ -6,7 +6,7 @@ use super::measure::one_way::Stamps;
 use super::measure::sent_probes::{ProbeId, ProbeState, SentProbe, SentProbes};
 use super::messages::{Counters, Reply, ReplyKind};
 use super::scheduler::{Scheduler, Timer};
-use crate::base::units::Time;
+use crate::base::units::{LinkId, Time};
 use crate::config::TargetMethod;
 
 /// A timer served later than this shows that the driver stalled.
@@ -22,6 +22,7 @@ pub struct Answer {
     pub stamps: Option<Stamps>,
     /// The probe had already been counted as lost.
     pub late: bool,
+    pub returned_by: Option<LinkId>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -96,7 +97,8 @@ impl ProbeTracker {
             return None;
         };
         let late = probe.state == ProbeState::TimedOut;
-        let answer = Answer { rtt: arrived - probe.sent, far_time: None, stamps: None, late };
+        let answer =
+            Answer { rtt: arrived - probe.sent, far_time: None, stamps: None, late, returned_by: reply.returned_by };
         let outcome = match reply.kind {
             ReplyKind::Answer { far_time } => Outcome::Answered(Answer { far_time, ..answer }),
             ReplyKind::Reflected(stamps) => Outcome::Answered(Answer { stamps: Some(stamps), ..answer }),

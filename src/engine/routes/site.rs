@@ -27,6 +27,8 @@ pub struct SiteRouting {
     pub opaque_tunnels: LinkSet,
     /// Addresses of this host that stand for the site's own traffic.
     pub addresses: Vec<IpAddr>,
+    /// The site's traffic passes through this host: a router is on it, or we steer its kernel.
+    pub has_router: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

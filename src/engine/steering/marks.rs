@@ -25,7 +25,7 @@ pub struct ClassRoute {
 /// For all of `prefix` but its `holes`.
 pub fn class_routes(dscp: Dscp, prefix: IpNet, holes: Vec<IpNet>, link: LinkId) -> impl Iterator<Item = ClassRoute> {
     let family = Family::of_prefix(prefix);
-    without(prefix, holes).into_iter().map(move |addresses| ClassRoute { dscp, family, addresses, link })
+    address_ranges(prefix, holes).into_iter().map(move |addresses| ClassRoute { dscp, family, addresses, link })
 }
 
 /// Connections to these addresses that a trial put on this link stay on it.
@@ -46,7 +46,7 @@ pub fn trial_routes(
     one_in: Option<u32>,
 ) -> impl Iterator<Item = TrialRoute> {
     let family = Family::of_prefix(prefix);
-    without(prefix, holes).into_iter().map(move |addresses| TrialRoute { family, addresses, link, one_in })
+    address_ranges(prefix, holes).into_iter().map(move |addresses| TrialRoute { family, addresses, link, one_in })
 }
 
 fn span(prefix: IpNet) -> RangeInclusive<u128> {
@@ -57,7 +57,7 @@ fn span(prefix: IpNet) -> RangeInclusive<u128> {
 }
 
 /// The addresses of `prefix` that are in none of `holes`.
-fn without(prefix: IpNet, mut holes: Vec<IpNet>) -> Vec<RangeInclusive<u128>> {
+pub fn address_ranges(prefix: IpNet, mut holes: Vec<IpNet>) -> Vec<RangeInclusive<u128>> {
     holes.sort();
     let (first, last) = span(prefix).into_inner();
     let mut rest = Vec::new();
@@ -89,7 +89,7 @@ mod tests {
             let prefix = net(0, 120).unwrap();
             let holes: Vec<IpNet> = holes.into_iter().map(|(last, length)| net(last, length).unwrap().trunc()).collect();
             let expected = span(prefix).filter(|address| !holes.iter().any(|hole| span(*hole).contains(address)));
-            prop_assert_eq!(Vec::from_iter(without(prefix, holes.clone()).into_iter().flatten()), Vec::from_iter(expected));
+            prop_assert_eq!(Vec::from_iter(address_ranges(prefix, holes.clone()).into_iter().flatten()), Vec::from_iter(expected));
         }
     }
 }

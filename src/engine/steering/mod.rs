@@ -1,6 +1,7 @@
 //! From the controller's choice to routes: what may be steered, and the overrides and marks in force.
 
 mod assess;
+mod detours;
 mod marks;
 mod members;
 mod obstacle;
@@ -9,7 +10,8 @@ mod preference;
 mod unusable;
 
 pub use assess::{Assessment, Assessor};
-pub use marks::{ClassRoute, MARK_RENEWAL, MAX_HOLES, TrialRoute, class_routes, trial_routes};
+pub use detours::{Coverage, Detour, DetourRoute, Detours};
+pub use marks::{ClassRoute, MARK_RENEWAL, MAX_HOLES, TrialRoute, address_ranges, class_routes, trial_routes};
 pub use obstacle::Obstacle;
 #[cfg(test)]
 pub use overrides::SteeredPath;

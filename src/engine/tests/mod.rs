@@ -8,6 +8,7 @@ mod faults;
 mod full_size;
 mod limits;
 mod next_hops;
+mod outages;
 mod passive;
 mod shared_fate;
 
@@ -19,9 +20,10 @@ use ipnet::IpNet;
 use rand::SeedableRng;
 
 use super::control::{Reply, ReplyKind};
+use super::health::HealthProbe;
 use super::routes::site::SiteRouting;
 use super::routes::{Attributes, Capabilities, Nlri, SessionState, Update, marker};
-use super::steering::{ClassRoute, Obstacle, RouteChange, TrialRoute};
+use super::steering::{ClassRoute, DetourRoute, Obstacle, RouteChange, TrialRoute};
 use super::verify::{CheckProbe, Failure, Forwarding, Source, Via};
 use super::*;
 use crate::base::units::{BitRate, DestinationId};
@@ -64,6 +66,11 @@ struct Site {
     now: Time,
     /// By link, in milliseconds.
     rtts: [u64; 3],
+    /// The link by which the Internet reaches the site's own addresses, and the one that drops all it brings.
+    way_back: LinkId,
+    drops_inbound: Option<LinkId>,
+    health_replies: Vec<(Time, Reply)>,
+    detour_routes: Vec<DetourRoute>,
     /// Whether a probe is lost on the way, given its number.
     loses: fn(&Probe, usize) -> bool,
     /// By next hop. They take the place of their link's.
@@ -109,6 +116,10 @@ impl Site {
             engine,
             now: Time::ZERO,
             rtts: [80, 30, 90],
+            way_back: A,
+            drops_inbound: None,
+            health_replies: Vec::new(),
+            detour_routes: Vec::new(),
             loses: |_, _| false,
             member_rtts: BTreeMap::new(),
             member_probes: Vec::new(),
@@ -175,10 +186,18 @@ impl Site {
                 self.probes.push(self.now);
                 self.member_probes.extend(options.next_hop.map(|member| (member, probe.target)));
                 let rtt = options.next_hop.map_or(self.rtts[probe.link.index()], |member| self.member_rtts[&member]);
+                let has_source = !self.engine.view().config().probe.source.is_empty();
+                let reply = self.reply_to(&probe, rtt, has_source && !options.is_from_own_address);
                 let replies = if options.is_for_contest { &mut self.contest_replies } else { &mut self.replies };
-                let is_answered = rtt != DEAD && !(self.loses)(&probe, self.probes.len());
-                replies.extend(is_answered.then(|| (self.now + Duration::from_millis(rtt), answer(&probe))));
+                replies.extend(reply);
             }
+            Action::SendHealthProbe(HealthProbe { id, link, target, method, source }) => {
+                self.probes.push(self.now);
+                let probe = Probe { id, destination: FIRST, link, target, method, serial: 0 };
+                let reply = self.reply_to(&probe, self.rtts[link.index()], source != health::Source::Link);
+                self.health_replies.extend(reply);
+            }
+            Action::MarkDetours(routes) => self.detour_routes = routes,
             Action::SendCheck(probe, ..) => self.answer_check(probe),
             Action::ChangeRoute(router, change) => self.receive(router, &change),
             Action::DropRouter(router) => self.dropped_routers.push(router),
@@ -192,6 +211,12 @@ impl Site {
             Action::Report(notice) => self.notices.push(notice),
             Action::PermitProbe | Action::Record(_) | Action::RecordTraffic(_) => panic!("nobody asked for {action:?}"),
         }
+    }
+
+    fn reply_to(&self, probe: &Probe, rtt: u64, is_from_site: bool) -> Option<(Time, Reply)> {
+        let returned_by = Some(if is_from_site { self.way_back } else { probe.link });
+        let is_answered = rtt != DEAD && returned_by != self.drops_inbound && !(self.loses)(probe, self.probes.len());
+        is_answered.then(|| (self.now + Duration::from_millis(rtt), Reply { returned_by, ..answer(probe) }))
     }
 
     /// As a router would: from the bytes of the UPDATE.
@@ -277,7 +302,7 @@ impl Site {
         };
         let rtt = link.map(|link| self.rtts[link.index()]).filter(|rtt| *rtt != DEAD);
         let kind = ReplyKind::Answer { far_time: None };
-        let reply = Reply { id: probe.id, target: probe.target, method: probe.method, kind };
+        let reply = Reply { id: probe.id, target: probe.target, method: probe.method, kind, returned_by: None };
         self.check_replies.extend(rtt.map(|rtt| (self.now + Duration::from_millis(rtt), reply)));
     }
 
@@ -312,11 +337,14 @@ impl Site {
     fn run_for(&mut self, span: Duration) {
         let end = self.now + span;
         while self.now < end {
-            let arrivals =
-                self.replies.iter().chain(&self.check_replies).chain(&self.contest_replies).map(|(at, _)| *at);
+            let queues = [&self.replies, &self.check_replies, &self.contest_replies, &self.health_replies];
+            let arrivals = queues.into_iter().flatten().map(|(at, _)| *at);
             self.now = arrivals.chain(self.engine.deadline()).fold(end, Time::min).max(self.now);
             for (at, reply) in self.check_replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.engine.handle(at, Event::Probe(ProbeEvent::CheckReply(reply)));
+            }
+            for (at, reply) in self.health_replies.extract_if(.., |(at, _)| *at <= self.now) {
+                self.engine.handle(at, Event::HealthReply(reply));
             }
             for (arrived, reply) in self.contest_replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.engine.handle(self.now, Event::ContestProbe(ProbeEvent::Reply { arrived, reply }));

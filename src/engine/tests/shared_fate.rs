@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::*;
-use crate::engine::shared_fate::Incident;
+use crate::engine::incidents::Incident;
 
 const PROVIDER: u32 = 65_001;
 const TRANSIT: u32 = 64_500;

@@ -23,7 +23,7 @@ pub(super) const PRIORITY: i32 = -90;
 
 /// Before every chain of the operator's.
 pub(super) const FIRST: i32 = i32::MIN + 1;
-const LOCAL_ADDRESS: [u8; 4] = (libc::RTN_LOCAL as u32).to_ne_bytes();
+pub(super) const LOCAL_ADDRESS: [u8; 4] = (libc::RTN_LOCAL as u32).to_ne_bytes();
 
 /// What the rules are made from.
 #[derive(Clone, Debug, PartialEq, Eq)]

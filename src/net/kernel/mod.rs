@@ -7,6 +7,7 @@ pub mod cleanup;
 mod default_route_watch;
 mod default_routes;
 mod deletion_watch;
+pub mod detours;
 pub mod inspect;
 pub mod instance;
 mod interface;

@@ -25,7 +25,7 @@ use super::route::Hop;
 use super::rules::{self, Rule, Selector};
 use super::{default_route_watch, leftovers, on_link, routes};
 use crate::base::units::{Family, LinkId, PerFamily};
-use crate::config::{Config, Link};
+use crate::config::{Config, Link, Mode};
 
 /// Changes of routes are too many to follow on a router, so our tables are checked this often.
 const RECHECK: Duration = Duration::from_secs(2);
@@ -35,6 +35,8 @@ const RECHECK: Duration = Duration::from_secs(2);
 pub struct Exit {
     pub interface: NonZeroU32,
     pub source: IpAddr,
+    /// The link's own address, which `source` is unless that is the site's.
+    pub own_address: Option<IpAddr>,
     /// The VRF that the interface is in.
     pub vrf: Option<NonZeroU32>,
     pub mtu: u16,
@@ -211,6 +213,10 @@ impl ProbeRouting {
                     &[Selector::LocalMark(mark), Selector::ForwardedMark(mark)]
                 };
                 rules.extend(selectors.iter().map(|selector| Rule { family, table, selector: *selector }));
+                if config.mode == Mode::Enforce && !link.is_exchange() {
+                    let selector = Selector::ForwardedMark(config.kernel.detour_mark_of(id));
+                    rules.push(Rule { family, table, selector });
+                }
             }
             let mut status = LinkStatus {
                 carrier: interface.is_some_and(|found| found.carrier),
@@ -300,7 +306,8 @@ impl ProbeRouting {
         if !link.is_exchange() {
             routes::ensure(&self.netlink, self.config.kernel, table, family, Some(hop)).await.map_err(no_route)?;
         }
-        Ok(Exit { interface: interface.index, source, vrf: interface.vrf, mtu: interface.mtu(family) })
+        let own_address = family.pick(&link.sources).or_else(|| defaults.source(link, interface, family));
+        Ok(Exit { interface: interface.index, source, own_address, vrf: interface.vrf, mtu: interface.mtu(family) })
     }
 
     pub async fn remove(&self) -> anyhow::Result<()> {

@@ -27,6 +27,7 @@ pub enum Errand {
     Sample,
     Contest,
     Check,
+    Health,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -55,7 +55,7 @@ impl Matcher {
         let &Probe { link, target, method, .. } = probe;
         let identifier = match sent.errand {
             Errand::Sample | Errand::Contest => self.identifiers.for_sample(link, target),
-            Errand::Check => self.identifiers.for_check(),
+            Errand::Check | Errand::Health => self.identifiers.for_check(),
         };
         let port = if method == TargetMethod::Tcp { self.tcp_port(probe) } else { 0 };
         let token = self.ledger.add(sent, target, identifier, port);
@@ -73,17 +73,18 @@ impl Matcher {
         ports.get(probe.link.index() * share + usize::from(probe.serial) % share).copied().unwrap_or_default()
     }
 
-    /// `None` if the response is to no probe of ours, or has counted already.
-    pub fn claim(&mut self, now: Time, response: &Response, seen: Seen) -> Option<Packet> {
+    /// `None` if the response is to no probe of ours, or has counted already. It came by `returned_by`.
+    pub fn claim(&mut self, now: Time, response: &Response, seen: Seen, returned_by: Option<LinkId>) -> Option<Packet> {
         let Sent { id, errand, link } = self.ledger.claim(response, seen)?;
         let &Response { target, method, kind, mtu, .. } = response;
         if let Some((link, mtu)) = link.zip(mtu) {
             self.path_mtus.lower(now, link, target, mtu);
         }
-        let reply = Reply { id, target, method, kind };
+        let reply = Reply { id, target, method, kind, returned_by };
         Some(match errand {
             Errand::Sample => Packet::Reply(reply),
             Errand::Contest => Packet::ContestReply(reply),
+            Errand::Health => Packet::HealthReply(reply),
             Errand::Check => Packet::CheckReply { reply, mtu },
         })
     }

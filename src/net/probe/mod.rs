@@ -36,9 +36,10 @@ use tracing::warn;
 use wire::{Arrival, Seen};
 
 use crate::base::clock::Clock;
-use crate::base::units::{Family, LinkId, PerFamily, Time};
+use crate::base::units::{DestinationId, Family, LinkId, LinkSet, PerFamily, Time};
 use crate::config::{Config, Dscp, Probing, TargetMethod};
 use crate::engine::control::Probe;
+use crate::engine::health::{HealthProbe, Source};
 use crate::engine::verify::{CheckProbe, Via};
 use crate::engine::{Event, ProbeEvent, ProbeOptions};
 use crate::net::kernel::nat::ProbeFlows;
@@ -100,7 +101,8 @@ impl Prober {
                 matcher.tcp_ports[family] = numbers;
             }
             match Receiver::open_wire(family, first_identifier, &stamp_ports.numbers(family), clock) {
-                Ok(receiver) => receivers.push(receiver),
+                // It is read first, as it alone tells by which link a reply has come.
+                Ok(receiver) => receivers.insert(0, receiver),
                 Err(error) => warn!(
                     "cannot open a packet socket for {family}: {error}; a strict reverse-path filter will hide replies. \
                      Add AF_PACKET to the unit's RestrictAddressFamilies"
@@ -231,7 +233,8 @@ impl Prober {
     pub fn send(&mut self, probe: &Probe, options: &ProbeOptions) -> io::Result<()> {
         let &Probe { id, link, target, .. } = probe;
         let family = Family::of(target);
-        let Exit { source, mtu, .. } = self.usable_exit(link, family)?;
+        let Exit { source, own_address, mtu, .. } = self.usable_exit(link, family)?;
+        let source = own_address.filter(|_| options.is_from_own_address).unwrap_or(source);
         let wanted_size = options.class.as_ref().and_then(|class| class.size).unwrap_or(self.config.probe.size);
         let size = self.matcher.fit(wanted_size, link, mtu, target);
         if probe.method == TargetMethod::Stamp {
@@ -243,16 +246,22 @@ impl Prober {
             let errand = if options.is_for_contest { Errand::Contest } else { Errand::Sample };
             self.matcher.write(probe, Sent { id, errand, link: Some(link) }, source, size, &mut self.packet);
         }
-        self.send_written(probe, options.class.as_ref().map(|class| class.dscp), options.next_hop)
+        self.send_written(probe, source, options.class.as_ref().map(|class| class.dscp), options.next_hop)
     }
 
     /// Sends the packet by the probe's link: by way of `next_hop`, or else of its gateway.
-    fn send_written(&mut self, probe: &Probe, dscp: Option<Dscp>, next_hop: Option<IpAddr>) -> io::Result<()> {
+    fn send_written(
+        &mut self,
+        probe: &Probe,
+        source: IpAddr,
+        dscp: Option<Dscp>,
+        next_hop: Option<IpAddr>,
+    ) -> io::Result<()> {
         let Probe { link, target, method, .. } = *probe;
         let transport = Transport::of(method);
         let sender = self.senders[link.index()][Family::of(target)].as_mut().ok_or(io::ErrorKind::NotConnected)?;
         let Some(next_hop) = next_hop.filter(|hop| !self.config.links[link.index()].gateways.contains(hop)) else {
-            return sender.send(transport, &self.packet, target, dscp);
+            return sender.send(transport, &self.packet, source, target, dscp);
         };
         let envelope =
             Envelope { target, transport, dscp: dscp.unwrap_or(self.config.probe.dscp), body: &mut self.packet };
@@ -272,7 +281,7 @@ impl Prober {
                 let Exit { source, mtu, .. } = self.usable_exit(link, family)?;
                 let size = size.min(size_within(mtu, family));
                 self.matcher.write(&probe(link), sent(Some(link)), source, size, &mut self.packet);
-                self.send_written(&probe(link), Some(dscp), next_hop)
+                self.send_written(&probe(link), source, Some(dscp), next_hop)
             }
             Via::Ordinary(source) => {
                 let written = match source {
@@ -289,6 +298,26 @@ impl Prober {
         }
     }
 
+    pub fn send_health_probe(&mut self, health: &HealthProbe) -> io::Result<()> {
+        let &HealthProbe { id, link, target, method, source } = health;
+        let exit = self.usable_exit(link, Family::of(target))?;
+        let source = match source {
+            Source::Link => exit.own_address.ok_or(io::ErrorKind::AddrNotAvailable)?,
+            Source::Site(address) => address,
+        };
+        // It is for no destination, and its packet does not depend on one.
+        let probe = Probe { id, destination: DestinationId(0), link, target, method, serial: id.number() as u8 };
+        let size = self.config.probe.size.min(Probing::USUAL_SIZE);
+        self.matcher.write(
+            &probe,
+            Sent { id, errand: Errand::Health, link: Some(link) },
+            source,
+            size,
+            &mut self.packet,
+        );
+        self.send_written(&probe, source, None, None)
+    }
+
     /// Whether the kernel's stamps have failed lately, so that replies must be read as they come.
     pub fn needs_polling(&self, now: Time) -> bool {
         let is_unstamped = |receiver: &Receiver| now < receiver.unstamped_until;
@@ -297,20 +326,21 @@ impl Prober {
 
     /// Gives `deliver` what has arrived, each with the time at which it was read.
     pub fn receive(&mut self, mut deliver: impl FnMut(Time, Event)) {
-        let Self { matcher, stamp, stamp_ports, receivers, inbox, .. } = self;
+        let Self { matcher, stamp, stamp_ports, receivers, inbox, senders, .. } = self;
         for receiver in stamp_ports.receivers() {
             let read = |_, arrival: Arrival<'_>, _| stamp.read(arrival.from, arrival.bytes).map(Packet::Reply);
             receiver.drain(inbox, read, &mut deliver);
         }
         for receiver in receivers {
-            let read = |now, Arrival { transport, from, bytes }: Arrival<'_>, seen: Seen| {
+            let read = |now, Arrival { transport, from, bytes, interface }: Arrival<'_>, seen: Seen| {
                 // STAMP counts each reply once by itself.
                 if transport == Transport::Udp {
                     return stamp.read(from, bytes).map(Packet::Reply);
                 }
                 let response = matcher.format.read(transport, from.ip(), bytes)?;
                 if response.method != TargetMethod::Stamp {
-                    return matcher.claim(now, &response, seen);
+                    let returned_by = interface.and_then(|index| link_on(senders, index, Family::of(from.ip())));
+                    return matcher.claim(now, &response, seen, returned_by);
                 }
                 // An error quotes too little of a STAMP probe to tell which it was, but its port tells the link.
                 let link = stamp_ports.link_of(response.port, Family::of(response.target))?;
@@ -323,6 +353,14 @@ impl Prober {
             deliver(self.clock.now(), Event::Probe(ProbeEvent::LocalChange));
         }
     }
+}
+
+/// The link that has this interface, unless several share it.
+fn link_on(senders: &[PerFamily<Option<Sender>>], interface: u32, family: Family) -> Option<LinkId> {
+    let is_on = |link: &LinkId| {
+        senders[link.index()][family].as_ref().is_some_and(|sender| sender.exit().interface.get() == interface)
+    };
+    LinkId::all(senders.len()).filter(is_on).collect::<LinkSet>().sole()
 }
 
 fn families(config: &Config) -> impl Iterator<Item = Family> {

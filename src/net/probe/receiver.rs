@@ -32,6 +32,7 @@ pub enum Packet {
         mtu: Option<u16>,
     },
     ContestReply(Reply),
+    HealthReply(Reply),
 }
 
 #[derive(Clone, Copy)]
@@ -138,10 +139,12 @@ impl Receiver {
     }
 
     fn arrival_of<'a>(&self, packet: &Received<'a>) -> Option<(Arrival<'a>, Seen)> {
-        let &Received { from, bytes, .. } = packet;
+        let &Received { from, bytes, interface, .. } = packet;
         match self.kind {
-            Kind::Ordinary(transport) => Some((Arrival { transport, from: from?, bytes }, Seen::AfterFilters)),
-            Kind::Wire(family) => Some((Arrival::read(family, bytes)?, Seen::OnWire)),
+            Kind::Ordinary(transport) => {
+                Some((Arrival { transport, from: from?, bytes, interface }, Seen::AfterFilters))
+            }
+            Kind::Wire(family) => Some((Arrival { interface, ..Arrival::read(family, bytes)? }, Seen::OnWire)),
         }
     }
 
@@ -149,6 +152,7 @@ impl Receiver {
         match packet {
             Packet::Reply(reply) => Event::Probe(self.with_arrival(reply, reading, stamp)),
             Packet::ContestReply(reply) => Event::ContestProbe(self.with_arrival(reply, reading, stamp)),
+            Packet::HealthReply(reply) => Event::HealthReply(reply),
             Packet::CheckReply { reply, mtu: None } => Event::Probe(ProbeEvent::CheckReply(reply)),
             Packet::CheckReply { reply, mtu: Some(mtu) } => Event::Probe(ProbeEvent::CheckTooBig { id: reply.id, mtu }),
         }

@@ -24,6 +24,7 @@ const MAX_PORTS: usize = 128;
 
 pub struct Sender {
     exit: Exit,
+    dscp: Dscp,
     sockets: Vec<(Transport, Socket)>,
     /// Opened when it is first needed, which for most links is never.
     direct: Option<DirectSender>,
@@ -82,7 +83,7 @@ impl Sender {
             let _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES);
             Ok((transport, socket))
         };
-        Ok(Self { exit, direct: None, sockets: transports.map(open).collect::<io::Result<_>>()? })
+        Ok(Self { exit, dscp: settings.dscp, direct: None, sockets: transports.map(open).collect::<io::Result<_>>()? })
     }
 
     pub fn exit(&self) -> Exit {
@@ -94,14 +95,39 @@ impl Sender {
         Ok(self.direct.insert(opened))
     }
 
-    /// `dscp` takes the place of the usual one.
-    pub fn send(&self, transport: Transport, packet: &[u8], target: IpAddr, dscp: Option<Dscp>) -> io::Result<()> {
+    /// `source` need not be the exit's, and `dscp` takes the place of the usual one.
+    pub fn send(
+        &self,
+        transport: Transport,
+        packet: &[u8],
+        source: IpAddr,
+        target: IpAddr,
+        dscp: Option<Dscp>,
+    ) -> io::Result<()> {
         let (_, socket) = self.sockets.iter().find(|(kind, _)| *kind == transport).ok_or(io::ErrorKind::Unsupported)?;
         let to = SocketAddr::new(target, 0);
-        let Some(octet) = dscp.map(Dscp::octet) else { return socket.send_to(packet, &to.into()).map(drop) };
+        if dscp.is_none() && source == self.exit.source {
+            return socket.send_to(packet, &to.into()).map(drop);
+        }
+        let octet = dscp.unwrap_or(self.dscp).octet();
         let wide = octet.into();
-        let class = if target.is_ipv4() { ControlMessage::Ipv4Tos(&octet) } else { ControlMessage::Ipv6TClass(&wide) };
-        let (parts, to) = ([IoSlice::new(packet)], SockaddrStorage::from(to));
-        Ok(sendmsg(socket.as_raw_fd(), &parts, &[class], MsgFlags::empty(), Some(&to)).map(drop)?)
+        let interface = self.exit.interface.get();
+        let from_v4;
+        let from_v6;
+        let settings = match source {
+            IpAddr::V4(source) => {
+                let ipi_spec_dst = libc::in_addr { s_addr: u32::from_ne_bytes(source.octets()) };
+                let ipi_addr = libc::in_addr { s_addr: 0 };
+                from_v4 = libc::in_pktinfo { ipi_ifindex: interface.cast_signed(), ipi_spec_dst, ipi_addr };
+                [ControlMessage::Ipv4Tos(&octet), ControlMessage::Ipv4PacketInfo(&from_v4)]
+            }
+            IpAddr::V6(source) => {
+                let ipi6_addr = libc::in6_addr { s6_addr: source.octets() };
+                from_v6 = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: interface };
+                [ControlMessage::Ipv6TClass(&wide), ControlMessage::Ipv6PacketInfo(&from_v6)]
+            }
+        };
+        let to = SockaddrStorage::from(to);
+        Ok(sendmsg(socket.as_raw_fd(), &[IoSlice::new(packet)], &settings, MsgFlags::empty(), Some(&to)).map(drop)?)
     }
 }

@@ -53,8 +53,11 @@ fn echo_reply(request: &[u8]) -> Vec<u8> {
 
 fn read_seen(matcher: &mut Matcher, transport: Transport, packet: &[u8], seen: Seen) -> Option<Reply> {
     let response = matcher.format.read(transport, TARGET.into(), packet)?;
-    match matcher.claim(Time::ZERO, &response, seen)? {
-        Packet::Reply(reply) | Packet::ContestReply(reply) | Packet::CheckReply { reply, .. } => Some(reply),
+    match matcher.claim(Time::ZERO, &response, seen, None)? {
+        Packet::Reply(reply)
+        | Packet::ContestReply(reply)
+        | Packet::HealthReply(reply)
+        | Packet::CheckReply { reply, .. } => Some(reply),
     }
 }
 
@@ -246,7 +249,7 @@ proptest! {
             prop_assert_eq!(read(&mut matcher, transport, &body), None);
             prop_assert_eq!(read(&mut matcher, transport, &ip(IpNumber::ICMP, TARGET, US, &body)), None);
             let response = matcher.format.read(transport, v6, &body);
-            prop_assert!(response.and_then(|found| matcher.claim(Time::ZERO, &found, Seen::AfterFilters)).is_none());
+            prop_assert!(response.and_then(|found| matcher.claim(Time::ZERO, &found, Seen::AfterFilters, None)).is_none());
         }
     }
 }

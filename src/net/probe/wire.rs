@@ -27,6 +27,8 @@ pub struct Arrival<'a> {
     pub transport: Transport,
     pub from: SocketAddr,
     pub bytes: &'a [u8],
+    /// The index of the interface that it came by. Only a packet socket tells.
+    pub interface: Option<u32>,
 }
 
 impl<'a> Arrival<'a> {
@@ -48,10 +50,11 @@ impl<'a> Arrival<'a> {
         let known = [Transport::Icmp, Transport::Tcp, Transport::Udp];
         let transport = known.into_iter().find(|transport| transport.protocol(family) == protocol)?;
         if transport != Transport::Udp {
-            return Some(Self { transport, from: SocketAddr::new(source, 0), bytes: raw });
+            return Some(Self { transport, from: SocketAddr::new(source, 0), bytes: raw, interface: None });
         }
         let datagram = UdpSlice::from_slice(body).ok()?;
-        Some(Self { transport, from: SocketAddr::new(source, datagram.source_port()), bytes: datagram.payload() })
+        let from = SocketAddr::new(source, datagram.source_port());
+        Some(Self { transport, from, bytes: datagram.payload(), interface: None })
     }
 }
 

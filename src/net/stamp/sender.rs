@@ -71,6 +71,12 @@ impl Sender {
             Some((sent, Stamps { transit: packet.received().since(sent), synchronised }))
         })?;
         let Pending { id, to, .. } = self.pending.remove(&sent)?;
-        Some(Reply { id, target: to.ip(), method: TargetMethod::Stamp, kind: ReplyKind::Reflected(stamps) })
+        Some(Reply {
+            id,
+            target: to.ip(),
+            method: TargetMethod::Stamp,
+            kind: ReplyKind::Reflected(stamps),
+            returned_by: None,
+        })
     }
 }

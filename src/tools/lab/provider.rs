@@ -100,6 +100,16 @@ impl Provider {
         Ok(())
     }
 
+    /// Drops all that it should forward, in both directions, while its link and its BGP stay up.
+    pub fn set_forwarding(&self, forwards: bool) -> anyhow::Result<()> {
+        let verb = if forwards { "del" } else { "add" };
+        for family in ["-4", "-6"] {
+            let rules = format!("rule {verb} iif customer blackhole\nrule {verb} iif internet blackhole");
+            self.host.run("ip", &[family, "-batch", "-"], &rules)?;
+        }
+        Ok(())
+    }
+
     pub fn announce(&self, prefix: &str, prepends: u8) -> anyhow::Result<()> {
         self.change_route(prefix, Some(prepends))
     }

@@ -73,7 +73,8 @@ impl Rig {
 }
 
 pub fn answer(probe: &Probe) -> Reply {
-    Reply { id: probe.id, target: probe.target, method: probe.method, kind: ReplyKind::Answer { far_time: None } }
+    let kind = ReplyKind::Answer { far_time: None };
+    Reply { id: probe.id, target: probe.target, method: probe.method, kind, returned_by: None }
 }
 
 /// A draw from the standard normal distribution (Box and Muller).

@@ -118,6 +118,20 @@ impl Destination {
         self.paths.view(link, carrier, &self.policy)
     }
 
+    pub fn first_target(&self) -> Option<IpAddr> {
+        self.selection.targets.first_address()
+    }
+
+    /// The links that have lost a probe since their last reply, or have had none.
+    pub fn silent_links(&self) -> LinkSet {
+        self.links().without(self.paths.answering(self.links()))
+    }
+
+    /// The link by which the replies to probes by `link` arrive.
+    pub fn returns_by(&self, link: LinkId) -> Option<LinkId> {
+        self.links().contains(link).then(|| self.paths[link].evidence.returns_by)?
+    }
+
     /// Whether the path by `link` has lately become slower than it was.
     pub fn has_slowed(&self, link: LinkId) -> bool {
         self.links().contains(link) && self.paths[link].evidence.has_slowed(&self.policy)
@@ -403,7 +417,9 @@ impl Destination {
             Outcome::Void => return None,
             Outcome::Lost => Delays { rtt: Millis::LOST, forward: None },
             Outcome::Answered(answer) => {
-                self.paths[link].evidence.timeout.observe(answer.rtt, answer.late, &self.policy);
+                let evidence = &mut self.paths[link].evidence;
+                evidence.timeout.observe(answer.rtt, answer.late, &self.policy);
+                evidence.returns_by = answer.returned_by.or(evidence.returns_by);
                 Delays { rtt: answer.rtt.into(), forward: self.paths.read_forward_delay(probe.sent, answer) }
             }
         };

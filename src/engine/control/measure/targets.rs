@@ -78,6 +78,10 @@ impl Targets {
         self.hosts[usize::from(target.host)].address
     }
 
+    pub fn first_address(&self) -> Option<IpAddr> {
+        self.hosts.first().map(|host| host.address)
+    }
+
     /// Whether a probe that was planned earlier still means the same host and a permitted method.
     pub fn knows(&self, target: ProbeTarget, address: Option<IpAddr>) -> bool {
         let host = self.hosts.get(usize::from(target.host));

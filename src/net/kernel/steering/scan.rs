@@ -5,7 +5,7 @@
 //! can beat. So only traffic that follows the default route is steered.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use anyhow::ensure;
 use futures_util::TryStreamExt;
@@ -49,12 +49,12 @@ impl Paths {
 
     fn offer(&mut self, family: Family, place: usize, link: &Link, preference: KernelPreference) {
         if let Some(next_hop) = family.pick(&link.next_hops) {
-            self.0.insert((default_route(family), place as u32), (next_hop, preference));
+            self.0.insert((family.everything(), place as u32), (next_hop, preference));
         }
     }
 
     fn add_operators(&mut self, route: &Route) {
-        let none = default_route(Family::of_prefix(route.prefix)).addr();
+        let none = Family::of_prefix(route.prefix).everything().addr();
         let next_hop = route.hops.iter().find_map(|hop| hop.gateway).unwrap_or(none);
         self.0.insert((route.prefix, NO_LINK), (next_hop, KernelPreference::Operators));
     }
@@ -118,11 +118,6 @@ fn links_of(route: &Route, links: &[Link], interfaces: &[Option<Interface>]) -> 
     };
     let forwards = route.kind == RouteType::Unicast && !route.hops.is_empty();
     route.hops.iter().map(link_of).collect::<Option<_>>().filter(|_| forwards)
-}
-
-fn default_route(family: Family) -> IpNet {
-    let any = if family == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    IpNet::new_assert(any, 0)
 }
 
 async fn main_table(netlink: &Handle, family: Family) -> anyhow::Result<Vec<Route>> {

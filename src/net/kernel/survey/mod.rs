@@ -17,12 +17,12 @@ use client::Netlink;
 use exits::{Exit, Exits};
 use interfaces::{Interface, Kind};
 use ipnet::IpNet;
-use netlink_packet_route::route::{RouteHeader, RouteType};
+use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteType};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::netlink::blank_route;
 use super::route::Route;
-use crate::base::units::{Family, PerFamily};
+use crate::base::units::{Family, LinkId, PerFamily};
 use crate::config::{Config, Probing};
 use crate::engine::routes::site::SiteRouting;
 use crate::engine::verify::Forwarding;
@@ -70,7 +70,8 @@ impl Surveyor {
                 by_kernel || self.is_local && (is_known || self.has_routers_route(family)?);
         }
 
-        let mut routing = SiteRouting { addresses: self.check_sources(config, &interfaces), ..SiteRouting::default() };
+        let addresses = self.check_sources(config, &interfaces);
+        let mut routing = SiteRouting { addresses, has_router: self.is_local, ..SiteRouting::default() };
         tunnels::read(&mut self.netlink, config, &interfaces, &self.exits, &mut routing)?;
         // Any other override replaces a route of the same length, and takes traffic from no other.
         if self.is_local && config.bgp.more_specifics {
@@ -142,6 +143,35 @@ impl Surveyor {
             Exit::Elsewhere(_) => Forwarding::Unknown,
         }
     }
+}
+
+/// The routes of the main table that lead into the link's interface, but not to its provider's transit:
+/// the networks on it, the operator's own routes, and those by another gateway.
+pub fn routes_beside_transit(config: &Config, link: LinkId, family: Family) -> io::Result<Vec<IpNet>> {
+    /// A port with more than this is one of peering, and its traffic is not the provider's.
+    const LIMIT: usize = 4_096;
+    let mut netlink = Netlink::new(NETLINK_ROUTE);
+    let interfaces = interfaces::list(&mut netlink)?;
+    let exits = Exits::new(config, &interfaces);
+    let name = &config.links[link.index()].interface;
+    let Some(interface) = interfaces.iter().find(|interface| interface.name == *name) else { return Ok(Vec::new()) };
+    let mut filter = blank_route(family);
+    filter.header.table = RouteHeader::RT_TABLE_MAIN;
+    filter.attributes.push(RouteAttribute::Oif(interface.index));
+    let mut prefixes = Vec::new();
+    netlink.dump_routes(filter, |route| {
+        let is_learned = ROUTER_PROTOCOLS.contains(&route.protocol) || route.protocol == config.kernel.protocol;
+        let has_gateway = route.hops.iter().any(|hop| hop.gateway.is_some());
+        let is_on_link = !has_gateway && config.links[link.index()].gateway(family).is_some();
+        let is_transit = (is_learned && !is_on_link || route.prefix.prefix_len() == 0)
+            && matches!(exits.of(&route), Exit::Links(_) | Exit::OneOf(_));
+        prefixes.extend((!is_transit).then_some(route.prefix));
+        if prefixes.len() > LIMIT { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    if prefixes.len() > LIMIT {
+        return Err(io::Error::other(format!("over {LIMIT} routes lead into {name} that are not its provider's")));
+    }
+    Ok(prefixes)
 }
 
 /// Whether the kernel has a way to `address`. Nothing is sent.
