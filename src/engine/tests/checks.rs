@@ -167,3 +167,21 @@ fn no_move_is_reported_while_the_kernel_sends_the_traffic_elsewhere() {
     site.run(5);
     assert_eq!((site.reasons().len(), site.obstacle()), (0, Some("routed-elsewhere")));
 }
+
+#[test]
+fn a_move_that_has_stood_outlasts_one_bad_round_but_not_a_lasting_fault() {
+    let mut site = checked(follows_overrides);
+    site.run(30);
+    site.drops = |_, link| link == B;
+    let before = site.checks;
+    while site.checks == before {
+        assert!(site.now.elapsed() < Duration::from_secs(200));
+        site.run_for(Duration::from_millis(20));
+    }
+    site.run_for(Duration::from_millis(800));
+    site.drops = |_, _| false;
+    site.run(30);
+    assert_eq!((site.next_hop().as_deref(), site.undone().len()), (Some(VIA_B), 0));
+    site.drops = |_, link| link == B;
+    assert!(matches!(until_undone(&mut site).0, Failure::NoAnswer { .. }));
+}

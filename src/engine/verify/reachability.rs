@@ -38,6 +38,10 @@ const FIRST_GAPS: [Duration; 5] = [
 ];
 /// Between later rounds, for what breaks while the override stands.
 const STEADY_GAP: Duration = Duration::from_secs(60);
+/// A move that has passed this many rounds, over three seconds, is undone only when two rounds in a row
+/// fail, this far apart. Replies to the site may return by another link, whose blip is not this one's fault.
+const ROUNDS_UNTIL_INSTALLED: usize = 4;
+const SECOND_OPINION_GAP: Duration = Duration::from_secs(1);
 /// After a round without a verdict on a link that answered in part.
 const DOUBT_GAP: Duration = Duration::from_millis(500);
 /// A silent source is tried this many more times. The link must answer all but one of its probes,
@@ -108,6 +112,8 @@ struct Check {
     baseline_until: Time,
     /// Sources that the destination did not answer before the move either.
     excused: Sources,
+    /// The last round found a source cut off.
+    was_cut_off: bool,
     round: Option<Round>,
     due: Option<Time>,
 }
@@ -309,6 +315,12 @@ impl Reachability {
             }
         }
         let check = self.checks.get_mut(&id)?;
+        let was_cut_off = std::mem::replace(&mut check.was_cut_off, !cut_off.is_empty());
+        let has_stood = check.rounds.is_some_and(|rounds| rounds >= ROUNDS_UNTIL_INSTALLED) && !check.is_baseline;
+        if has_stood && check.was_cut_off && !was_cut_off {
+            self.schedule(id, Some(now + SECOND_OPINION_GAP));
+            return None;
+        }
         let verdict = if check.is_baseline {
             check.is_baseline = false;
             check.baseline_until = now + BASELINE_LIFETIME;
