@@ -20,7 +20,7 @@ pub enum Selector {
     /// Probes, and this host's own packets of a class or a trial, which get their mark only after the operator's
     /// rules have sent them to a link.
     LocalMark(u32),
-    /// Forwarded packets of those. They get their mark before any rule has seen them.
+    /// Forwarded packets of those, and any of a detour. They get their mark before any rule has seen them.
     ForwardedMark(u32),
 }
 
