@@ -6,7 +6,6 @@ use std::time::Duration;
 use super::control::{Move, Offer, PathState, Reason};
 use super::passive::TrialObstacle;
 use super::routes::{OWN_BMP_PATH, Preference};
-use super::size_rules;
 use super::steering::{MAX_HOLES, Obstacle, Override};
 use super::verify::{Expected, Failure, INSTALL_GRACE, Subject};
 use super::view::DestinationView;
@@ -41,12 +40,19 @@ pub fn offer(destination: DestinationView<'_>) -> Offer {
     } else {
         destination.state.verifier.holds.links(destination.id)
     };
-    let refuge = offer.bgp_best.filter(|link| !size_rules::bars_return(destination, *link));
+    let refuge = offer.bgp_best.filter(|link| !bars_return(destination, *link));
     let held = barred.without(refuge.into_iter().collect());
     let is_open = |link: &LinkId| {
         destination.class().is_none() || can_mark(destination, *link) || destination.forwarding_link() == Some(*link)
     };
     Offer { links: offer.links.without(held).iter().filter(is_open).collect(), ..offer }
+}
+
+/// Whether traffic that is steered away from BGP's own choice must not return there.
+fn bars_return(destination: DestinationView<'_>, bgp_best: LinkId) -> bool {
+    let is_black_hole = destination.hold(bgp_best).is_some_and(|hold| hold.failure.is_of_size());
+    let can_stay = |link| link != bgp_best && destination.is_offered_by(link) && destination.hold(link).is_none();
+    is_black_hole && destination.link_in_use().is_some_and(can_stay)
 }
 
 /// A mark leads to its link's gateway, and an exchange has none.

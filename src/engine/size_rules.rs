@@ -85,13 +85,6 @@ pub fn gap(destination: DestinationView<'_>) -> Option<Duration> {
     Some(gap.min(LONGEST_GAP))
 }
 
-/// Whether traffic that is steered away from BGP's own choice must not return there.
-pub fn bars_return(destination: DestinationView<'_>, bgp_best: LinkId) -> bool {
-    let is_black_hole = destination.hold(bgp_best).is_some_and(|hold| hold.failure.is_of_size());
-    let can_stay = |link| link != bgp_best && destination.is_offered_by(link) && destination.hold(link).is_none();
-    is_black_hole && destination.link_in_use().is_some_and(can_stay)
-}
-
 /// What there is to report of a move that was held back and the `next`: the traffic never went by way of
 /// the link between them.
 pub fn joined(held_back: &Move, next: Move) -> Option<Move> {

@@ -15,7 +15,7 @@ const METHODS: [TargetMethod; 3] = [TargetMethod::Timestamp, TargetMethod::Echo,
 
 /// For two links, with `keys` in `[probe]`.
 fn matcher(keys: &str) -> Matcher {
-    let mut matcher = Matcher::new(&parse(&format!("{MINIMAL}[probe]\n{keys}")).unwrap(), Time::ZERO);
+    let mut matcher = Matcher::new(&parse(format!("{MINIMAL}[probe]\n{keys}")).unwrap(), Time::ZERO);
     matcher.tcp_ports = PerFamily::from_fn(|_| vec![40_000, 40_001]);
     matcher
 }
