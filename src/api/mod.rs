@@ -49,6 +49,16 @@ pub enum Request {
         link: String,
         span: Option<Duration>,
     },
+    /// In both directions. It is a request of its own, so that an older daemon refuses it.
+    DrainAll {
+        link: String,
+        delay: Duration,
+        span: Option<Duration>,
+    },
+    Approve {
+        link: String,
+        prefix: Option<IpNet>,
+    },
     Undrain {
         link: String,
     },

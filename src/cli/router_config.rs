@@ -37,5 +37,10 @@ pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
             router.address
         )
     })?;
-    super::print(&options.software.write(&Peering { bgp: &config.bgp, router, neighbour, links: &config.links }))
+    let inbound = config.inbound.as_ref();
+    let peering = Peering { bgp: &config.bgp, router, neighbour, links: &config.links, inbound };
+    if let Some(shortfall) = options.software.shortfall(&peering) {
+        eprintln!("warning: {shortfall}");
+    }
+    super::print(&options.software.write(&peering))
 }

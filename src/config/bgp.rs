@@ -14,7 +14,7 @@ use crate::base::units::{Family, is_link_local};
 /// Each may send a full table, which is kept in memory.
 const MAX_ROUTERS: usize = 16;
 /// In one list. A longer one is more likely a mistake.
-const MAX_COMMUNITIES: usize = 64;
+pub(super) const MAX_COMMUNITIES: usize = 64;
 
 keywords! {
     /// The attribute by which an override wins.
@@ -73,7 +73,7 @@ pub enum Community {
 }
 
 impl Community {
-    fn read(value: Value<'_>) -> Parsed<Self> {
+    pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
         let help = "write it as in \"65001:666\", or a large one as in \"65001:1:2\"";
         Self::parse(value.text()?).ok_or_else(|| value.invalid("is not a community", help))
     }

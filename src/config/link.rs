@@ -34,6 +34,20 @@ keywords! {
     }
 }
 
+keywords! {
+    /// What a provider takes the 95th percentile of.
+    #[derive(Default)]
+    pub enum Billing {
+        #[default]
+        Outbound = "outbound",
+        /// Of each direction by itself; the higher one is billed.
+        LargerPercentile = "larger-percentile",
+        /// Of the direction that is higher in each interval.
+        PercentileOfLarger = "percentile-of-larger",
+        Sum = "sum",
+    }
+}
+
 /// The default carries no family, and so is neither probed nor steered to.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Link {
@@ -68,6 +82,7 @@ pub struct Link {
     pub price: f64,
     /// The day of the month, in UTC, on which a bill begins.
     pub billing_day: u8,
+    pub billing: Billing,
     /// The number by which flow records name its interface.
     pub flow_interface: Option<u32>,
     pub coop: Option<Coop>,
@@ -178,9 +193,10 @@ impl Link {
                 .at("commit")
                 .invalid("is above the capacity", "a link cannot carry more than its capacity"));
         }
-        table.only_with(&["price", "billing-day"], self.commit.is_some(), "a `commit`")?;
+        table.only_with(&["price", "billing-day", "billing"], self.commit.is_some(), "a `commit`")?;
         self.price = table.optional("price", |v| v.number(0.0..=1e9))?.unwrap_or(1.0);
         self.billing_day = table.optional("billing-day", |v| v.integer(1..=28))?.unwrap_or(1);
+        table.set("billing", &mut self.billing, Value::keyword)?;
         self.flow_interface = table.optional("flow-interface", |v| v.integer(1..=u32::MAX))?;
         self.coop = table.optional("coop", Coop::read)?;
         Ok(self)
@@ -312,6 +328,7 @@ pub(super) fn read_links(list: Value<'_>, by_kernel: bool) -> Parsed<Vec<Link>> 
             "commit",
             "price",
             "billing-day",
+            "billing",
             "flow-interface",
             "coop",
         ])?;

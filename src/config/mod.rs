@@ -3,6 +3,7 @@
 mod bgp;
 mod class;
 mod cooperation;
+mod inbound;
 mod key;
 mod link;
 mod load;
@@ -28,8 +29,9 @@ pub use class::Class;
 #[cfg(fuzzing)]
 pub use cooperation::StampMode;
 pub use cooperation::{Coop, Peer, Site};
+pub use inbound::{Inbound, InboundMode, MAX_CHANGES, MAX_PREPENDS};
 pub use key::{Key, KeyFile};
-pub use link::{Link, MAX_NEXT_HOPS, MAX_PEERING_LANS, STAND_INS};
+pub use link::{Billing, Link, MAX_NEXT_HOPS, MAX_PEERING_LANS, STAND_INS};
 pub use load::{Load, LoadSource, Objective};
 pub use passive::{MacAddress, Mirror, Passive};
 pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, TimeoutRule, Tracking};
@@ -66,6 +68,7 @@ pub struct Config {
     pub discovery: Option<Discovery>,
     pub passive: Option<Passive>,
     pub load: Load,
+    pub inbound: Option<Inbound>,
     pub monitoring: monitoring::Monitoring,
     pub links: Vec<Link>,
     pub policies: Policies,
@@ -148,6 +151,7 @@ impl Config {
             "discovery",
             "passive",
             "load",
+            "inbound",
             "class",
             "site",
             "peer",
@@ -173,6 +177,8 @@ impl Config {
         }
         let load = top.optional("load", Load::read)?.unwrap_or_default();
         check_load(&top, &load, &links, &policies)?;
+        top.only_with(&["inbound"], kernel.steering.is_none(), "up a [bgp] table in place of kernel.steer")?;
+        let inbound = top.optional("inbound", |v| Inbound::read(v, &bgp, &links, &load))?;
         bgp.sends_backups =
             kernel.steering.is_none() && load.backups && links.iter().any(|link| link.capacity.is_some());
         Ok(Self {
@@ -187,6 +193,7 @@ impl Config {
             discovery,
             passive,
             load,
+            inbound,
             probe,
             links,
             policies,
@@ -218,6 +225,10 @@ fn check_load(top: &Section<'_>, load: &Load, links: &[Link], policies: &Policie
                 format!("`flow-interface` of link {name} has no effect"),
                 "remove it, or set load.source = \"flows\" beside a [flows] table",
             ));
+        }
+        if link.billing != Billing::Outbound && by_flows {
+            let message = format!("link {name} is billed for inbound traffic, which flows do not measure");
+            return Err(written.problem(message, "remove its `billing`, or set load.source = \"counters\""));
         }
         if link.capacity.is_some()
             && !by_flows

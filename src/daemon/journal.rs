@@ -11,6 +11,7 @@ use crate::config::{Config, Mode};
 use crate::engine::control::{Move, Reason, TrialResult};
 use crate::engine::exchange::MemberChange;
 use crate::engine::health::OutageNews;
+use crate::engine::inbound::{self, InboundNotice, Step};
 use crate::engine::incidents::{Incident, LISTED_MOVES};
 use crate::engine::passive::{Conclusion, Outcome, Question};
 use crate::engine::routes::Preference;
@@ -33,6 +34,7 @@ pub fn report(view: View<'_>, notice: &Notice) {
         Notice::MemberChanged(ref change) => member_changed(view, change),
         Notice::Incident(found) => incident(view.config(), found),
         Notice::Outage(news) => outage(view, news),
+        Notice::Inbound(ref news) => inbound(view.config(), news),
         Notice::Obstructed(id, obstacle) => obstructed(view.destination(id).prefix(), obstacle),
         Notice::OwnLoad(id) => own_load(view.destination(id)),
         Notice::TrialStarted { destination, question, home, link } => {
@@ -90,6 +92,27 @@ fn outage(view: View<'_>, OutageNews { link: id, family, .. }: OutageNews) {
     match status::Outage::of(view, id, family, None) {
         Some(outage) => warn!(link, %family, direction = outage.direction, "link {link}: {outage}"),
         None => info!(link, %family, "link {link}: the provider's {family} outage is over"),
+    }
+}
+
+fn inbound(config: &Config, notice: &InboundNotice) {
+    let sentence = notice.describe(config);
+    let link = config.link_name(notice.link());
+    match *notice {
+        InboundNotice::Changed(change) => {
+            info!(prefix = %change.prefix, link, step = Step::code(change.step), reason = change.reason.code(), "{sentence}");
+        }
+        InboundNotice::Held(change, obstacle @ inbound::Obstacle::Observing) => {
+            info!(prefix = %change.prefix, link, step = Step::code(change.step), obstacle = obstacle.code(), "{sentence}");
+        }
+        InboundNotice::Held(change, obstacle) => {
+            warn!(prefix = %change.prefix, link, step = Step::code(change.step), obstacle = obstacle.code(), "{sentence}");
+        }
+        InboundNotice::Measured { change, before, after } => {
+            info!(prefix = %change.prefix, link, before_bps = before.0.whole(), after_bps = after.0.whole(), "{sentence}");
+        }
+        InboundNotice::Emptied(_) => info!(link, "{sentence}"),
+        InboundNotice::Remains { .. } => warn!(link, "{sentence}"),
     }
 }
 

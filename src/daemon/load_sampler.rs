@@ -8,69 +8,88 @@ use jiff::Timestamp;
 use crate::api::status::LinkLoad;
 use crate::base::units::{BitRate, LinkId, Time};
 use crate::config::{Config, Link, LoadSource};
-use crate::engine::control::balance::{Contract, Meter, ceilings};
+use crate::engine::control::balance::{Contract, LinkMeter, Meter, Terms, ceilings};
+use crate::engine::inbound::{InboundEvent, LinkTraffic};
 use crate::engine::traffic::Traffic;
 use crate::engine::{Engine, Event, LinkReading, View};
 
-/// The position of the bytes sent among an interface's figures in `/proc/net/dev`.
-const BYTES_SENT_COLUMN: usize = 8;
+/// The positions of the bytes received and sent among an interface's figures in `/proc/net/dev`.
+const BYTES_COLUMNS: [usize; 2] = [0, 8];
+/// The ceiling of a link whose inbound traffic takes all of a commit on the sum. Zero would mean that it is out of use.
+const NO_ROOM: BitRate = BitRate(1.0);
+
+#[derive(Clone, Copy)]
+struct Rates {
+    /// Flows do not tell it.
+    inbound: Option<BitRate>,
+    outbound: BitRate,
+}
 
 pub struct LoadSampler {
     /// By link name.
-    pub meters: BTreeMap<String, Meter>,
+    pub meters: BTreeMap<String, LinkMeter>,
     measured_at: Time,
-    /// Bytes sent, by interface.
-    counters: HashMap<String, u64>,
+    /// Bytes received and sent, by interface.
+    counters: HashMap<String, [u64; 2]>,
     /// By link.
-    loads: Vec<Option<BitRate>>,
+    loads: Vec<Option<Rates>>,
 }
 
 impl LoadSampler {
-    pub fn new(meters: BTreeMap<String, Meter>, now: Time) -> Self {
-        Self { meters, measured_at: now, counters: bytes_sent(), loads: Vec::new() }
+    pub fn new(meters: BTreeMap<String, LinkMeter>, now: Time) -> Self {
+        Self { meters, measured_at: now, counters: bytes_by_interface(), loads: Vec::new() }
     }
 
     /// Does what is due, and tells when to return.
     pub fn step(&mut self, now: Time, engine: &mut Engine, traffic: Option<&Traffic>) -> Time {
         let interval = engine.view().config().load.interval;
         if now >= self.measured_at + interval {
-            let readings = self.sample(now, engine.view(), traffic);
+            let wall = Timestamp::now();
+            let readings = self.sample(now, wall, engine.view(), traffic);
             engine.handle(now, Event::LinkLoads(readings));
+            engine
+                .handle(now, Event::Inbound(InboundEvent::Traffic(self.both_directions(engine.view().config(), wall))));
         }
         self.measured_at + interval
     }
 
-    fn sample(&mut self, now: Time, view: View<'_>, traffic: Option<&Traffic>) -> Vec<LinkReading> {
+    fn sample(&mut self, now: Time, wall: Timestamp, view: View<'_>, traffic: Option<&Traffic>) -> Vec<LinkReading> {
         let config = view.config();
         let span = now - self.measured_at;
         self.measured_at = now;
         let carried = view.carried(now, span);
         let by_counters = self.read_counters(config, span);
         self.loads = match traffic.filter(|_| config.load.source == LoadSource::Flows) {
-            Some(traffic) => traffic.link_loads(now, span, view).into_iter().map(Some).collect(),
+            Some(traffic) => {
+                let outbound = traffic.link_loads(now, span, view).into_iter();
+                outbound.map(|outbound| Some(Rates { inbound: None, outbound })).collect()
+            }
             None => by_counters,
         };
-        let wall = Timestamp::now();
         self.update_meters(config, wall, span);
         let planned = self.plan_ceilings(view, wall);
         let reading = |(id, link): (LinkId, &Link)| LinkReading {
             link: id,
             // A link that is out of use has none planned, but must have room when it returns.
-            ceiling: planned.get(&id).copied().filter(|ceiling| ceiling.0 > 0.0).or(link.commit).or(link.capacity),
-            background: BitRate(self.loads[id.index()].map_or(0.0, |load| load.0 - carried[id.index()].0)),
+            ceiling: planned.get(&id).copied().or(link.commit).or(link.capacity),
+            background: BitRate(self.loads[id.index()].map_or(0.0, |load| load.outbound.0 - carried[id.index()].0)),
         };
         config.live_links().map(reading).collect()
     }
 
     /// By link.
-    fn read_counters(&mut self, config: &Config, span: Duration) -> Vec<Option<BitRate>> {
-        let before = std::mem::replace(&mut self.counters, bytes_sent());
-        let rate = |link: &Link| {
-            // A counter that went back belongs to a new interface.
-            let bytes = self.counters.get(&link.interface)?.checked_sub(*before.get(&link.interface)?)?;
-            Some(BitRate(bytes as f64 * 8.0 / span.as_secs_f64()))
+    fn read_counters(&mut self, config: &Config, span: Duration) -> Vec<Option<Rates>> {
+        let before = std::mem::replace(&mut self.counters, bytes_by_interface());
+        let rates = |link: &Link| {
+            let [received, sent] = [0, 1].map(|column| {
+                // A counter that went back belongs to a new interface.
+                let bytes =
+                    self.counters.get(&link.interface)?[column].checked_sub(before.get(&link.interface)?[column])?;
+                Some(BitRate(bytes as f64 * 8.0 / span.as_secs_f64()))
+            });
+            Some(Rates { inbound: received, outbound: sent? })
         };
-        config.links.iter().map(rate).collect()
+        config.links.iter().map(rates).collect()
     }
 
     fn update_meters(&mut self, config: &Config, wall: Timestamp, span: Duration) {
@@ -79,42 +98,62 @@ impl LoadSampler {
             metered().any(|(_, link)| link.name == *name && link.billing_day == meter.billing_day())
         });
         for (id, link) in metered() {
-            let meter = self.meters.entry(link.name.clone()).or_insert_with(|| Meter::new(link.billing_day));
-            if let Some(load) = self.loads[id.index()] {
-                meter.record(wall, span, load);
+            let meter = self.meters.entry(link.name.clone()).or_insert_with(|| LinkMeter::new(link.billing_day));
+            if let Some(Rates { inbound, outbound }) = self.loads[id.index()] {
+                meter.record(wall, span, inbound, outbound);
             }
         }
     }
 
-    /// What each link that has a capacity may be filled to.
+    /// What each link that has a capacity and is in use may be filled to with outbound traffic.
     fn plan_ceilings(&self, view: View<'_>, wall: Timestamp) -> BTreeMap<LinkId, BitRate> {
         let unmetered = Meter::new(1);
         let in_use = view.carrier().without(view.drained());
         let contract = |(id, link): (LinkId, &Link)| {
             let capacity = link.capacity?;
+            let load = self.loads[id.index()];
+            let inbound = load.and_then(|load| load.inbound).unwrap_or_default();
+            let metered = self.meters.get(&link.name).zip(link.commit);
+            let terms = metered.map(|(meter, commit)| meter.outbound_terms(wall, link.billing, commit, inbound));
+            let shared = terms.filter(|_| in_use.contains(id)).map_or(0.0, |terms| terms.shared.0);
             let contract = Contract {
-                capacity: if in_use.contains(id) { capacity } else { BitRate(0.0) },
-                commit: link.commit,
+                capacity: BitRate(if in_use.contains(id) { capacity.0 + shared } else { 0.0 }),
+                commit: terms.map(|terms| terms.commit),
                 price: link.price,
-                meter: self.meters.get(&link.name).unwrap_or(&unmetered),
-                load: self.loads[id.index()].unwrap_or_default(),
+                meter: terms.map_or(&unmetered, |Terms { meter, .. }| meter),
+                load: BitRate(load.map_or(0.0, |load| load.outbound.0) + shared),
             };
-            Some((id, contract))
+            Some(((id, shared), contract))
         };
-        let (ids, contracts): (Vec<_>, Vec<_>) = view.config().live_links().filter_map(contract).unzip();
-        ids.into_iter().zip(ceilings(wall, &contracts)).collect()
+        let (links, contracts): (Vec<_>, Vec<_>) = view.config().live_links().filter_map(contract).unzip();
+        let planned = links.into_iter().zip(ceilings(wall, &contracts)).filter(|((id, _), _)| in_use.contains(*id));
+        planned.map(|((id, shared), ceiling)| (id, BitRate(NO_ROOM.0.max(ceiling.0 - shared)))).collect()
+    }
+
+    fn both_directions(&self, config: &Config, wall: Timestamp) -> Vec<LinkTraffic> {
+        let traffic = |(id, link): (LinkId, &Link)| {
+            let Rates { inbound, outbound } = self.loads[id.index()]?;
+            let metered = self.meters.get(&link.name).zip(link.commit);
+            let paid = metered.and_then(|(meter, commit)| meter.paid_inbound(wall, link.billing, commit, outbound));
+            Some(LinkTraffic { link: id, inbound, outbound, paid })
+        };
+        config.live_links().filter_map(traffic).collect()
     }
 
     /// By link.
     pub fn report(&self, config: &Config) -> Vec<LinkLoad> {
         let report = |(index, link): (usize, &Link)| {
             let meter = self.meters.get(&link.name);
+            let load = self.loads.get(index).copied().flatten();
             LinkLoad {
-                load_bps: self.loads.get(index).copied().flatten().map(BitRate::whole),
+                load_bps: load.map(|load| load.outbound.whole()),
+                inbound_bps: load.and_then(|load| load.inbound).map(BitRate::whole),
                 capacity_bps: link.capacity.map(BitRate::whole),
                 commit_bps: link.commit.map(BitRate::whole),
-                percentile_bps: meter.and_then(Meter::percentile).map(BitRate::whole),
-                free_intervals: meter.zip(link.commit).map(|(meter, commit)| meter.bursts_left(commit)),
+                percentile_bps: meter.and_then(|meter| meter.outbound().percentile()).map(BitRate::whole),
+                inbound_percentile_bps: meter.and_then(|meter| meter.inbound().percentile()).map(BitRate::whole),
+                billed_bps: meter.and_then(|meter| meter.percentile(link.billing)).map(BitRate::whole),
+                free_intervals: meter.zip(link.commit).map(|(meter, commit)| meter.bursts_left(link.billing, commit)),
             }
         };
         config.links.iter().enumerate().map(report).collect()
@@ -122,11 +161,12 @@ impl LoadSampler {
 }
 
 /// Unlike `/sys`, this file is always of our own network namespace.
-fn bytes_sent() -> HashMap<String, u64> {
+fn bytes_by_interface() -> HashMap<String, [u64; 2]> {
     let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap_or_default();
-    let sent = |line: &str| {
+    let bytes = |line: &str| {
         let (name, figures) = line.split_once(':')?;
-        Some((name.trim().to_owned(), figures.split_whitespace().nth(BYTES_SENT_COLUMN)?.parse().ok()?))
+        let [received, sent] = BYTES_COLUMNS.map(|column| figures.split_whitespace().nth(column)?.parse().ok());
+        Some((name.trim().to_owned(), [received?, sent?]))
     };
-    table.lines().filter_map(sent).collect()
+    table.lines().filter_map(bytes).collect()
 }

@@ -22,14 +22,15 @@ use super::probe_routing::ProbeRoutingTask;
 use super::recorder::Recorder;
 use super::routers::{Reports, Routers};
 use super::status_job::StatusJob;
-use super::store::{Receipt, State, Store};
+use super::store::{Announcements, Receipt, State, Store};
 use super::survey::Survey;
 use super::traffic::TrafficService;
 use crate::api::socket::{Answer, Call, ControlSocket};
 use crate::api::status::LongestTurn;
-use crate::base::clock::{Clock, thread_cpu_time};
+use crate::base::clock::{Clock, thread_cpu_time, wall};
 use crate::base::units::{Millis, Time};
 use crate::config::Config;
+use crate::engine::inbound::InboundEvent;
 use crate::engine::{Action, Engine, Event};
 use crate::net::bgp::connection::Report;
 use crate::net::flows::socket as flow_socket;
@@ -83,6 +84,8 @@ pub struct Daemon {
     pub reloads: mpsc::Sender<Reload>,
     pub file: PathBuf,
     pub saved_at: Time,
+    /// Of announcements. They count toward the caps after a crash too.
+    pub has_unsaved_changes: bool,
     pub turned_at: Time,
     pub longest_turn: LongestTurn,
     store: Store,
@@ -110,6 +113,7 @@ impl Daemon {
         let (event_sender, events) = mpsc::channel(1);
         let (reload_sender, reloads) = mpsc::channel(1);
         let mut engine = Engine::new(Arc::clone(&config), now, rand::make_rng());
+        engine.handle(now, Event::Inbound(InboundEvent::Restored(state.change_ages(wall()))));
         let mut orders = Orders::restore(&state, now);
         orders.apply(now, &mut engine);
         let flows = config.flows.as_ref().zip(flow_socket);
@@ -130,6 +134,7 @@ impl Daemon {
             events: event_sender,
             reloads: reload_sender,
             saved_at: now,
+            has_unsaved_changes: false,
             turned_at: now,
             longest_turn: LongestTurn::default(),
             engine,
@@ -216,9 +221,12 @@ impl Daemon {
         }
     }
 
-    /// Saves the orders and the meters, off the loop.
+    /// Saves the orders, the meters and the changes of announcements, off the loop.
     pub fn save(&mut self, now: Time, receipt: Option<Receipt>) {
         self.saved_at = now;
-        self.store.save(State { meters: self.load_sampler.meters.clone(), ..self.orders.state(now) }, receipt);
+        self.has_unsaved_changes = false;
+        let meters = self.load_sampler.meters.clone();
+        let announcements = Announcements::of(self.engine.view().inbound(), now, wall());
+        self.store.save(State { meters, announcements, ..self.orders.state(now) }, receipt);
     }
 }

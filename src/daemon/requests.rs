@@ -1,10 +1,11 @@
 //! Answers the control socket's requests.
 
+use super::orders;
 use super::parts::Daemon;
 use super::reload;
 use super::status_job::StatusJob;
 use crate::api::socket::{Answer, Call};
-use crate::api::status::{DaemonFacts, Status};
+use crate::api::status::{DaemonFacts, Inbound, Status};
 use crate::api::{self, Done, Request};
 
 pub fn answer(daemon: &mut Daemon, (request, answer): Call) {
@@ -25,6 +26,11 @@ pub fn answer(daemon: &mut Daemon, (request, answer): Call) {
         Request::Pin { prefix, link, span } => daemon.orders.pin(prefix, &link, span, now, view),
         Request::Unpin { prefix } => daemon.orders.unpin(prefix),
         Request::Drain { link, span } => daemon.orders.drain(&link, span, now, view.config()),
+        Request::DrainAll { link, delay, span } => daemon.orders.drain_all(&link, delay, span, now, view.config()),
+        Request::Approve { link, prefix } => {
+            return answer
+                .send(orders::approve(&link, prefix, now, &mut daemon.engine).map(|message| Done { message }));
+        }
         Request::Undrain { link } => daemon.orders.undrain(&link),
     };
     match ordered {
@@ -48,9 +54,12 @@ fn commit_order(daemon: &mut Daemon, message: String, answer: Answer) {
 fn status(daemon: &Daemon) -> Status {
     let view = daemon.engine.view();
     let traffic = daemon.traffic.as_ref();
+    let now = daemon.clock.now();
     let facts = DaemonFacts {
         link_problems: daemon.links.problems(),
         link_loads: daemon.load_sampler.report(view.config()),
+        drains: daemon.orders.report_drains(now, view),
+        inbound: Inbound::of(view, now),
         price_sessions: daemon.prices.report(view.config()),
         flows: daemon.flows.as_ref().zip(traffic).map(|(flows, traffic)| flows.summary(traffic)),
         exporters: daemon.flows.iter().flat_map(|flows| flows.exporters()).collect(),

@@ -10,6 +10,7 @@ use tracing::{debug, error, info, warn};
 use crate::base::clock::Clock;
 use crate::base::units::{Family, RouterId};
 use crate::config::{Config, Link};
+use crate::engine::inbound::Signal;
 use crate::engine::routes::{RouterEvent, Update};
 use crate::engine::steering::RouteChange;
 use crate::engine::{Event, View};
@@ -66,6 +67,12 @@ impl Routers {
         match self {
             Self::Bgp(sessions) => sessions[router.index()].send(Command::Apply(change)),
             Self::Kernel { commands, .. } => _ = commands.send(steering::Command::Apply(change)),
+        }
+    }
+
+    pub fn signal(&self, router: RouterId, signal: Signal) {
+        if let Self::Bgp(sessions) = self {
+            sessions[router.index()].send(Command::Signal(signal));
         }
     }
 

@@ -1,4 +1,6 @@
-//! `state.json`: the pins, drains and billing meters that outlast a restart.
+//! `state.json`: the pins, drains, billing meters and changes of announcements that outlast a restart.
+//!
+//! What a file of this version may lack has a default, and an older routepilot passes over it.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -14,7 +16,9 @@ use serde::{Deserialize, Serialize};
 use tracing::{error, info, warn};
 
 use crate::base::aside;
-use crate::engine::control::balance::Meter;
+use crate::base::units::Time;
+use crate::engine::control::balance::LinkMeter;
+use crate::engine::inbound::{ChangeAges, Planner};
 
 const VERSION: u32 = 1;
 const MAX_BYTES: u64 = 64 << 20;
@@ -25,7 +29,53 @@ const RETRY: Duration = Duration::from_secs(5);
 pub struct State {
     pub pins: BTreeMap<IpNet, Pin>,
     pub drains: BTreeMap<String, Drain>,
-    pub meters: BTreeMap<String, Meter>,
+    /// Those in both directions.
+    #[serde(default)]
+    pub full_drains: BTreeMap<String, FullDrain>,
+    pub meters: BTreeMap<String, LinkMeter>,
+    #[serde(default)]
+    pub announcements: BTreeMap<IpNet, Announcements>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FullDrain {
+    /// Only while it has not begun.
+    pub from: Option<u64>,
+    pub until: Option<u64>,
+}
+
+/// Of one of the site's own prefixes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Announcements {
+    /// When they changed, in the last day.
+    changes: Vec<u64>,
+    /// A signal is in force, so the daemon's end will be one more change.
+    is_steered: bool,
+}
+
+impl Announcements {
+    pub fn of(planner: &Planner, now: Time, wall: Duration) -> BTreeMap<IpNet, Self> {
+        let mut all = BTreeMap::<IpNet, Self>::new();
+        for (prefix, ages) in planner.change_ages(now) {
+            all.entry(prefix).or_default().changes =
+                ages.iter().map(|age| wall.saturating_sub(*age).as_secs()).collect();
+        }
+        for own in planner.prefixes().iter().filter(|own| !own.in_force.is_empty()) {
+            all.entry(own.prefix).or_default().is_steered = true;
+        }
+        all
+    }
+}
+
+impl State {
+    /// A change whose time is still to come, as after a step of the clock, counts as just made.
+    pub fn change_ages(&self, wall: Duration) -> ChangeAges {
+        let ages = |(prefix, saved): (&IpNet, &Announcements)| {
+            let made = saved.changes.iter().map(|time| wall.saturating_sub(Duration::from_secs(*time)));
+            (*prefix, made.chain(saved.is_steered.then_some(Duration::ZERO)).collect())
+        };
+        self.announcements.iter().map(ages).collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -73,9 +123,8 @@ impl Store {
     }
 
     pub fn save(&self, state: State, receipt: Option<Receipt>) {
-        if let Some(Err(mpsc::TrySendError::Full((_, Some(receipt))))) =
-            self.jobs.as_ref().map(|jobs| jobs.try_send((state, receipt)))
-        {
+        let Some(jobs) = &self.jobs else { return };
+        if let Err(mpsc::TrySendError::Full((_, Some(receipt)))) = jobs.try_send((state, receipt)) {
             receipt(false);
         }
     }
@@ -157,6 +206,33 @@ fn keep(path: &Path, mut damaged: bool, jobs: &Receiver<(State, Option<Receipt>)
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::units::BitRate;
+    use crate::config::Billing;
+
+    #[test]
+    fn the_meters_of_the_released_version_carry_over_under_every_billing_rule() {
+        let directory = tempfile::tempdir().unwrap();
+        fs::write(directory.path().join("state.json"), include_str!("../../tests/fixtures/released-state.json"))
+            .unwrap();
+        let (_, mut state) = Store::open(directory.path());
+        assert_eq!((state.pins.len(), state.drains.len()), (1, 1));
+        let meter = state.meters.get_mut("a").unwrap();
+        let before = meter.outbound().percentile().unwrap();
+        assert_eq!(before, BitRate(915.0));
+        for rule in [Billing::Outbound, Billing::LargerPercentile, Billing::PercentileOfLarger, Billing::Sum] {
+            assert_eq!(meter.percentile(rule), Some(before), "{rule}");
+        }
+        let later = jiff::Timestamp::from_second(1_797_736_800).unwrap();
+        meter.record(later, Duration::from_secs(60), Some(BitRate(9e9)), BitRate(0.0));
+        assert_eq!((meter.outbound().percentile(), meter.percentile(Billing::Sum)), (Some(before), Some(BitRate(9e9))));
+    }
+
+    #[test]
+    fn a_signal_that_was_in_force_counts_as_one_more_change() {
+        let file = r#"{"pins":{},"drains":{},"meters":{},"announcements":{"203.0.113.0/24":{"changes":[400,9000],"is_steered":true}}}"#;
+        let ages = serde_json::from_str::<State>(file).unwrap().change_ages(Duration::from_secs(1_000));
+        assert_eq!(ages[&"203.0.113.0/24".parse().unwrap()], [600, 0, 0].map(Duration::from_secs));
+    }
 
     #[test]
     fn a_file_of_version_1_opens_whole_and_survives_being_saved() {
@@ -169,11 +245,12 @@ mod tests {
             Pin { link: "b".to_owned(), until: Some(1_900_000_000) }
         );
         assert_eq!(state.drains["a"], Drain { until: None });
-        let mut meter = Meter::new(5);
+        let mut meter = LinkMeter::new(5);
         meter.record(
             jiff::Timestamp::from_second(1_800_000_000).unwrap(),
             Duration::from_secs(300),
-            crate::base::units::BitRate(1e6),
+            Some(BitRate(3e6)),
+            BitRate(1e6),
         );
         state.meters.insert("a".to_owned(), meter);
         store.save(state.clone(), None);

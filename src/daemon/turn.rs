@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::journal;
 use super::parts::Daemon;
 use crate::base::units::Time;
-use crate::engine::{Action, Event, ProbeEvent};
+use crate::engine::inbound::InboundNotice;
+use crate::engine::{Action, Event, Notice, ProbeEvent};
 
 /// The loop rests this long between turns, or less when that would gather over `CLUMP` probes.
 /// Waking is most of what a quiet daemon costs, so no reply wakes it: each carries the kernel's time,
@@ -38,6 +39,9 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     daemon.engine.advance(now);
     daemon.log.write_engine_lines(daemon.engine.view());
     let probes_sent = carry_out_actions(daemon);
+    if daemon.has_unsaved_changes {
+        daemon.save(now, None);
+    }
 
     let view = daemon.engine.view();
     let nat_due = daemon.nat.step(now, view, daemon.prober.flows());
@@ -126,6 +130,7 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
             }
             daemon.routers.change_route(router, change);
         }
+        Action::Signal(router, signal) => daemon.routers.signal(router, signal),
         Action::DropRouter(router) => daemon.routers.drop_session(router),
         Action::MarkClasses(routes) => daemon.classes.set(view.config(), routes),
         Action::MarkTrials(routes) => daemon.trials.set(view.config(), routes),
@@ -142,6 +147,8 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
             journal::report(view, &notice);
             daemon.monitor.on_notice(view, &notice);
             daemon.nat.hurry();
+            daemon.has_unsaved_changes |=
+                matches!(&notice, Notice::Inbound(news) if matches!(**news, InboundNotice::Changed(_)));
         }
     }
 }

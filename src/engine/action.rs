@@ -10,6 +10,7 @@ use super::balancing::BalanceJob;
 use super::control::{Move, Probe, Sample, TrafficFigures};
 use super::exchange::MemberChange;
 use super::health::{HealthProbe, OutageNews};
+use super::inbound::{InboundNotice, Signal};
 use super::incidents::Incident;
 use super::passive::{Conclusion, Question};
 use super::peers::Stream;
@@ -29,6 +30,8 @@ pub enum Action {
     PermitProbe,
 
     ChangeRoute(RouterId, RouteChange),
+    /// Changes what the router tells its providers of one of the site's own prefixes.
+    Signal(RouterId, Signal),
     /// The router has sent more paths than allowed: end its session.
     DropRouter(RouterId),
     /// All the marks of classes. This comes once a second, and the marks are to lapse when it does not.
@@ -78,6 +81,7 @@ pub enum Notice {
     MemberChanged(Box<MemberChange>),
     Incident(Incident),
     Outage(OutageNews),
+    Inbound(Box<InboundNotice>),
     /// A destination met an obstacle, or is rid of it.
     Obstructed(DestinationId, Option<Obstacle>),
     /// A destination's delay has followed it to its new link, so it stays there.

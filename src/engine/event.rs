@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::balancing::{BalanceResult, LinkReading};
 use super::control::{ProbeId, Quote, Reply};
+use super::inbound::InboundEvent;
 use super::passive::observation::Observation;
 use super::peers::{Level, Stream};
 use super::routes::RouterEvent;
@@ -25,6 +26,7 @@ pub enum Event {
     Drained(LinkSet),
     /// The links that all outbound traffic is to leave, as if their providers had failed.
     Evacuated(LinkSet),
+    Inbound(InboundEvent),
 
     Router(RouterId, RouterEvent),
     Carrier {

@@ -9,6 +9,7 @@
 //! | `exchange` | Chooses which member stands for an exchange |
 //! | `routes` | The routers' paths, and this host's own routing |
 //! | `steering` | What may be steered, and the overrides in force |
+//! | `inbound` | What each provider is told of the site's own prefixes |
 //! | `verify` | The checks of a move, and hold-downs |
 //! | `incidents`, `shared_fate` | Find the AS that degraded paths share, and check the others behind it |
 //! | `health`, `detouring` | Tell when a provider has failed as a whole, and take all traffic off it |
@@ -27,6 +28,7 @@ mod detouring;
 mod event;
 pub mod exchange;
 pub mod health;
+pub mod inbound;
 pub mod incidents;
 mod membership;
 pub mod passive;
@@ -53,9 +55,10 @@ use std::time::Duration;
 pub use action::{Action, Notice, ProbeOptions, TrafficRecord};
 use balancing::Balancing;
 pub use balancing::LinkReading;
-use control::{Controller, Probe, Random};
+use control::{Controller, Probe, Random, ReplyKind};
 pub use destinations::Origin;
 pub use event::{Event, ProbeEvent};
+use inbound::LinkHealth;
 use peers::Level;
 use reconciler::Reconciler;
 use roster::Roster;
@@ -65,7 +68,7 @@ use steering::MARK_RENEWAL;
 use trials::Trials;
 pub use view::{DestinationView, View};
 
-use crate::base::units::{Family, LinkId, LinkSet, RouterId, Time};
+use crate::base::units::{Family, LinkId, LinkSet, PerFamily, RouterId, Time};
 use crate::config::Config;
 
 /// Destinations that each kind of work takes on in one call. That is about a millisecond of each.
@@ -121,6 +124,7 @@ impl Engine {
             Event::Pins(pins) => state.destinations.set_pins(pins, &mut state.controller),
             Event::Drained(drained) => self.set_drained(drained),
             Event::Evacuated(links) => state.detours.evacuated = links,
+            Event::Inbound(event) => state.inbound.handle(now, event, &state.config),
             Event::Router(id, event) => self.on_router(now, id, event),
             Event::Carrier { link, is_present } => state.controller.set_carrier(now, link, is_present),
             Event::GatewayLost(link) => {
@@ -138,6 +142,12 @@ impl Engine {
             Event::Probe(ProbeEvent::CheckTooBig { id, mtu }) => state.verifier.full_size.on_too_big(now, id, mtu),
             Event::Probe(event) => {
                 tell(&mut state.controller, now, event);
+                if let ProbeEvent::Reply { reply, .. } = event
+                    && matches!(reply.kind, ReplyKind::Answer { .. } | ReplyKind::Reflected(_))
+                    && !state.health.loses_sites_replies(Family::of(reply.target))
+                {
+                    state.inbound.on_answer(now, Family::of(reply.target));
+                }
                 if matches!(event, ProbeEvent::RepliesDropped | ProbeEvent::LocalChange) {
                     tell(&mut state.exchanges.contests, now, event);
                 }
@@ -198,6 +208,7 @@ impl Engine {
         detouring::advance(now, state, reconciler);
         state.routers.sweep();
         self.renew_marks(now);
+        self.steer_inbound(now);
     }
 
     /// `now` should be read afresh for each call, as a probe's RTT counts from it.
@@ -266,6 +277,7 @@ impl Engine {
             state.detours.deadline(),
             state.passive.next_review(),
             self.trials.deadline(state),
+            state.inbound.deadline(),
         ];
         parts.into_iter().chain([self.next_mark_renewal, self.permit_wanted_at]).flatten().min()
     }
@@ -308,6 +320,7 @@ impl Engine {
         // A reload is how the operator says that something has been mended.
         let held = state.verifier.holds.clear();
         checks::offer_again(now, held.into_iter(), state, reconciler);
+        state.inbound.on_reload();
         reconciler.mark_stale(state.destinations.ids());
         self.roster.on_reload(state);
         self.roster.advance(now, state, reconciler, SLICE);
@@ -330,11 +343,15 @@ impl Engine {
 
     fn on_router(&mut self, now: Time, id: RouterId, event: RouterEvent) {
         let Self { state, reconciler, .. } = self;
+        state.inbound.on_routes_changed();
         let on_change = |prefix| reconciler.mark_stale(state.destinations.within(prefix).map(|(_, id)| id));
         match state.routers.handle(id, event, &state.config.bgp, on_change) {
             Effect::Nothing => return,
             Effect::Overflowed => return reconciler.actions.push_back(Action::DropRouter(id)),
-            Effect::Refresh(family) => return reconciler.request_resend(id, family),
+            Effect::Refresh(family) => {
+                state.inbound.on_refresh(id, family);
+                return reconciler.request_resend(id, family);
+            }
             Effect::Established => state.verifier.forwarding.on_new_router(now),
             Effect::Loaded => {
                 for family in Family::BOTH {
@@ -343,7 +360,10 @@ impl Engine {
             }
             // What was meant for that session must not reach the next.
             Effect::Lost => {
-                reconciler.actions.retain(|action| !matches!(action, Action::ChangeRoute(to, _) if *to == id))
+                state.inbound.on_session_lost(id);
+                let is_for_it =
+                    |action: &Action| matches!(action, Action::ChangeRoute(to, _) | Action::Signal(to, _) if *to == id);
+                reconciler.actions.retain(|action| !is_for_it(action));
             }
         }
         reconciler.mark_stale(state.destinations.ids());
@@ -361,6 +381,23 @@ impl Engine {
         let destination = self.view().destination(probe.destination);
         let stream = destinations.peers.stream(probe.destination, probe.link);
         ProbeOptions { class: destination.class().cloned(), peer: destination.peer().cloned().zip(stream), ..usual }
+    }
+
+    fn steer_inbound(&mut self, now: Time) {
+        let Self { state, reconciler, .. } = self;
+        let health = PerFamily::from_fn(|family| {
+            let links = state.config.live_links().map(|(id, _)| id);
+            LinkHealth {
+                carrier: state.controller.carrier(),
+                failed: links.clone().filter(|link| state.health.outage(*link, family).is_some()).collect(),
+                working: links.filter(|link| state.health.works(*link, family)).collect(),
+            }
+        });
+        let signals = state.inbound.advance(now, &state.config, &state.routers, health);
+        while let Some(notice) = state.inbound.next_notice() {
+            reconciler.actions.push_back(Action::Report(Notice::Inbound(Box::new(notice))));
+        }
+        reconciler.actions.extend(signals.into_iter().map(|(router, signal)| Action::Signal(router, signal)));
     }
 
     fn renew_marks(&mut self, now: Time) {

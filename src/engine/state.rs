@@ -8,6 +8,7 @@ use super::control::{Controller, Random};
 use super::destinations::Destinations;
 use super::exchange::Exchanges;
 use super::health::Health;
+use super::inbound::InboundSteering;
 use super::incidents::Incidents;
 use super::passive::Passive;
 use super::routes::Routers;
@@ -27,6 +28,7 @@ pub struct State {
     pub routers: Routers,
     pub site: SiteRouting,
     pub overrides: Overrides,
+    pub inbound: InboundSteering,
     pub verifier: Verifier,
     pub incidents: Incidents,
     pub health: Health,
@@ -44,6 +46,7 @@ impl State {
             routers: Routers::new(config.bgp.routers.len()),
             site: SiteRouting::default(),
             overrides: Overrides::new(&config.bgp),
+            inbound: InboundSteering::default(),
             verifier: Verifier::new(now),
             incidents: Incidents::default(),
             detours: Detours::default(),

@@ -12,6 +12,7 @@ use super::control::{self, Counters, Eligibility, Move, PathState, PathView, Tra
 use super::destinations::{Entry, Origin};
 use super::exchange::Member;
 use super::health::{self, Outage};
+use super::inbound::Planner;
 use super::passive::{self, Conclusion, Trial};
 use super::peers::Level;
 use super::routes::{Rib, Router};
@@ -38,6 +39,10 @@ impl<'a> View<'a> {
 
     pub fn routers(self) -> impl Iterator<Item = (RouterId, &'a Router)> + Clone {
         self.0.routers.iter()
+    }
+
+    pub fn inbound(self) -> &'a Planner {
+        self.0.inbound.planner()
     }
 
     pub fn rib(self) -> &'a Rib {

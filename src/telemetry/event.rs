@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use crate::api::status;
 use crate::base::units::{Family, LinkId};
 use crate::engine::health::OutageNews;
+use crate::engine::inbound::{InboundNotice, Step};
 use crate::engine::steering::Obstacle;
 use crate::engine::verify::Failure;
 use crate::engine::{Notice, View};
@@ -41,6 +42,11 @@ pub enum Event {
         family: Family,
         outage: Option<status::Outage>,
     },
+    /// Of inbound steering, or of a drain in both directions.
+    Inbound {
+        kind: &'static str,
+        fields: Vec<(&'static str, String)>,
+    },
     Session {
         router: IpAddr,
         up: bool,
@@ -65,6 +71,7 @@ impl Event {
                 let id = moved.destination;
                 Self::Move { prefix: prefix(id), class: class(id), from, to, reason: moved.reason.code(), why, cap }
             }
+            Notice::Inbound(ref news) => Self::inbound(view, news),
             Notice::MemberChanged(_) => return None,
             Notice::Undone { destination: id, link, failure, .. } => {
                 Self::Undone { prefix: prefix(id), class: class(id), link: name(link), failure }
@@ -79,6 +86,29 @@ impl Event {
         Some(event)
     }
 
+    fn inbound(view: View<'_>, notice: &InboundNotice) -> Self {
+        let (kind, change, obstacle) = match *notice {
+            InboundNotice::Changed(change) => ("inbound-change", Some(change), None),
+            InboundNotice::Held(change, obstacle) => ("inbound-held", Some(change), Some(obstacle)),
+            InboundNotice::Measured { change, .. } => ("inbound-effect", Some(change), None),
+            InboundNotice::Emptied(_) => ("drain-empty", None, None),
+            InboundNotice::Remains { .. } => ("drain-incomplete", None, None),
+        };
+        let config = view.config();
+        let mut fields =
+            vec![("link", config.link_name(notice.link()).to_owned()), ("message", notice.describe(config))];
+        if let Some(change) = change {
+            let reason = change.reason.code().to_owned();
+            fields.extend([
+                ("prefix", change.prefix.to_string()),
+                ("step", Step::code(change.step)),
+                ("reason", reason),
+            ]);
+        }
+        fields.extend(obstacle.map(|obstacle| ("obstacle", obstacle.code().to_owned())));
+        Self::Inbound { kind, fields }
+    }
+
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Move { class: None, .. } => "move",
@@ -88,6 +118,7 @@ impl Event {
             Self::Link { up: false, .. } => "link-down",
             Self::Provider { outage: Some(_), .. } => "provider-down",
             Self::Provider { .. } => "provider-up",
+            Self::Inbound { kind, .. } => kind,
             Self::Session { up: true, .. } => "session-up",
             Self::Session { up: false, .. } => "session-down",
             Self::Obstacle { obstacle: None, .. } => "steerable",
@@ -127,6 +158,7 @@ impl Event {
                     fields.extend(outage.exposed.clone().map(|exposed| ("exposed", exposed)));
                 }
             }
+            Self::Inbound { fields: own, .. } => fields.extend(own.iter().cloned()),
             Self::Session { router, .. } => fields.push(("router", router.to_string())),
             Self::Obstacle { prefix, obstacle } => {
                 fields.push(("prefix", prefix.to_string()));

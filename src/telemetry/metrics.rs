@@ -26,6 +26,9 @@ const BY_LINK: &[(&str, &str, Reading)] = &[
     ("link_outage", "Whether the provider has failed as a whole, in either family", |l| Some(l.has_outage.into())),
     ("link_drained", "Whether the operator has drained the link", |l| Some(l.drained.into())),
     ("link_utilization_ratio", "Outbound load over the capacity", |l| Some(l.load?.0 / l.capacity?.0)),
+    ("link_inbound_utilization_ratio", "Inbound load over the capacity", |l| Some(l.inbound_load?.0 / l.capacity?.0)),
+    ("link_prefixes_withheld", "Own prefixes that are withheld from the link", |l| Some(l.withheld as f64)),
+    ("link_prefixes_discouraged", "Own prefixes with prepends or communities", |l| Some(l.discouraged as f64)),
     ("link_paths_up", "Destinations that answer by the link", |l| Some(l.paths_up.into())),
     ("link_paths_down", "Destinations that are down by the link", |l| Some(l.paths_down.into())),
     ("link_destinations", "Destinations that the link carries", |l| Some(l.carried.into())),
@@ -48,6 +51,8 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         ("destinations_probed_less", "Destinations whose traffic is busy and healthy", now.probed_less.into()),
         ("trials_running", "Trials that are under way", now.trials_running as f64),
         ("paths_held_down", "Paths that are held down after a move was undone", now.held_down as f64),
+        ("inbound_steps_held", "Inbound steps that are called for but not taken", now.inbound_held as f64),
+        ("inbound_unsteerable", "Own prefixes for which no signal can be sent", now.inbound_unsteerable as f64),
         ("overrides", "Overrides in force", now.overrides as f64),
         ("longest_turn_seconds", "The longest that any work has held up the loop", now.daemon.longest_turn.ms / 1e3),
         ("snapshot_age_seconds", "Age of these figures", now.taken.elapsed().as_secs_f64()),
@@ -85,6 +90,7 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         [("failed", troubles.commands_failed.load(Relaxed)), ("dropped", troubles.commands_dropped.load(Relaxed))];
     count("moves", "Decisions to change link", "reason", &moves);
     count("moves_undone", "Moves that failed their check", "cause", &now.undone);
+    count("inbound_changes", "Changes of what a provider is told", "reason", &now.inbound_changes);
     count("probes", "Probes that have ended", "outcome", &fates);
     let trials = Vec::from_iter(Outcome::ALL.map(Keyword::word).into_iter().zip(now.passive.trials));
     count("trials", "Trials that have ended", "outcome", &trials);

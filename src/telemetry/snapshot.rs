@@ -10,6 +10,7 @@ use crate::api::status::LongestTurn;
 use crate::base::units::{BitRate, Family, LinkId, Time};
 use crate::config::{self, Mode};
 use crate::engine::control::{Counters, PathState};
+use crate::engine::inbound::Step;
 use crate::engine::{DestinationView, View, passive};
 use crate::net::{capture, flows};
 
@@ -66,6 +67,10 @@ pub struct Link {
     /// Both only of a link with a capacity.
     pub load: Option<BitRate>,
     pub capacity: Option<BitRate>,
+    pub inbound_load: Option<BitRate>,
+    /// Of the site's own prefixes: those that it does not get, and those that it gets with any other step.
+    pub withheld: usize,
+    pub discouraged: usize,
     pub paths_up: u32,
     pub paths_down: u32,
     pub carried: u32,
@@ -101,6 +106,10 @@ pub struct Snapshot {
     pub trials_running: usize,
     pub probed_less: u32,
     pub daemon: DaemonCounts,
+    /// Since the start, by reason.
+    pub inbound_changes: Vec<(&'static str, u64)>,
+    pub inbound_held: usize,
+    pub inbound_unsteerable: usize,
     pub prefixes: Vec<IpNet>,
     /// Milliseconds by destination, then link; NaN where there is no figure.
     pub rtts: Vec<f32>,
@@ -111,6 +120,8 @@ impl Snapshot {
     pub fn begin(view: View<'_>, covers: Duration, daemon: DaemonCounts) -> Self {
         let config = view.config();
         let up = view.links_up();
+        let inbound = view.inbound();
+        let steps = |id: LinkId| inbound.prefixes().iter().filter_map(move |own| own.step(id));
         let link = |(id, link): (LinkId, &config::Link)| Link {
             name: link.name.clone(),
             carrier: view.carrier().contains(id),
@@ -119,6 +130,9 @@ impl Snapshot {
             drained: view.drained().contains(id),
             load: link.capacity.map(|_| view.headroom().load(id)),
             capacity: link.capacity,
+            inbound_load: inbound.traffic(id).and_then(|traffic| traffic.inbound),
+            withheld: steps(id).filter(|step| *step == Step::Withhold).count(),
+            discouraged: steps(id).filter(|step| *step != Step::Withhold).count(),
             ..Link::default()
         };
         let routers = view.routers().zip(&config.bgp.routers);
@@ -138,6 +152,9 @@ impl Snapshot {
             trials_running: view.trial_count(),
             probed_less: 0,
             daemon,
+            inbound_changes: inbound.change_counts(),
+            inbound_held: inbound.held().count(),
+            inbound_unsteerable: inbound.prefixes().iter().filter(|own| own.conditions.obstacle.is_some()).count(),
             prefixes: Vec::new(),
             rtts: Vec::new(),
         }

@@ -10,6 +10,7 @@ mod doctor;
 mod exchange;
 mod hardships;
 mod harm;
+mod inbound;
 mod init;
 mod links;
 mod logging;

@@ -2,6 +2,7 @@
 //! A field that was added must have a default, so that `doctor` can read an older daemon.
 
 mod destination;
+mod inbound;
 mod outage;
 mod sources;
 mod text;
@@ -11,6 +12,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 pub use destination::{Destination, Path};
+pub use inbound::{Drain, Inbound};
 pub use outage::Outage;
 use serde::{Deserialize, Serialize};
 pub use sources::{Capture, Flows, Unwatched, Volumes};
@@ -40,6 +42,7 @@ pub struct Status {
     pub capture: Option<Capture>,
     #[serde(default)]
     pub peers: Vec<Peer>,
+    pub inbound: Option<Inbound>,
     /// Why the kernel steers no class.
     pub marking_problem: Option<String>,
     /// Why the kernel puts no connection on trial.
@@ -78,6 +81,7 @@ pub struct Link {
     #[serde(default)]
     pub outages: Vec<Outage>,
     pub drained: bool,
+    pub drain: Option<Drain>,
     pub backup_only: bool,
     /// With its provider's COOP server.
     pub coop: Option<Session>,
@@ -87,11 +91,15 @@ pub struct Link {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct LinkLoad {
+    /// Outbound.
     pub load_bps: Option<u64>,
+    pub inbound_bps: Option<u64>,
     pub capacity_bps: Option<u64>,
     pub commit_bps: Option<u64>,
-    /// The 95th, so far in the billing month.
+    /// The 95th, so far in the billing month: outbound, inbound, and by the link's billing rule.
     pub percentile_bps: Option<u64>,
+    pub inbound_percentile_bps: Option<u64>,
+    pub billed_bps: Option<u64>,
     /// Five-minute intervals that may still pass the commit at no cost.
     pub free_intervals: Option<u32>,
 }
@@ -119,15 +127,17 @@ impl LongestTurn {
     }
 }
 
-/// What the daemon knows, and the engine does not. The first three are by link.
+/// What the daemon knows, and the engine does not. The first four are by link.
 pub struct DaemonFacts {
     pub link_problems: Vec<Option<String>>,
     pub link_loads: Vec<LinkLoad>,
+    pub drains: Vec<Option<Drain>>,
     pub price_sessions: Vec<Option<Session>>,
     pub flows: Option<Flows>,
     pub exporters: Vec<ExporterReport>,
     pub capture: Option<Capture>,
     pub peers: Vec<Peer>,
+    pub inbound: Option<Inbound>,
     pub marking_problem: Option<String>,
     pub trial_problem: Option<String>,
     pub detour_problem: Option<String>,
@@ -149,6 +159,7 @@ impl Status {
             exporters: facts.exporters,
             capture: facts.capture,
             peers: facts.peers,
+            inbound: facts.inbound,
             marking_problem: facts.marking_problem,
             trial_problem: facts.trial_problem,
             longest_turn: facts.longest_turn,
@@ -206,6 +217,7 @@ fn links(view: View<'_>, facts: &DaemonFacts) -> Vec<Link> {
                 .filter_map(|family| Outage::of(view, id, family, facts.detour_problem.as_deref()))
                 .collect(),
             drained: view.drained().contains(id),
+            drain: facts.drains[id.index()].clone(),
             backup_only: link.backup_only,
             coop: facts.price_sessions[id.index()].clone(),
             load: facts.link_loads[id.index()],

@@ -35,7 +35,8 @@ impl Destination {
 
 impl Link {
     fn note(&self) -> String {
-        let LinkLoad { commit_bps, percentile_bps, free_intervals, .. } = self.load;
+        let LinkLoad { commit_bps, percentile_bps, billed_bps, free_intervals, .. } = self.load;
+        let percentile_bps = billed_bps.or(percentile_bps);
         let rate = |bits: u64| BitRate(bits as f64);
         let bill = commit_bps.zip(percentile_bps).zip(free_intervals).map(|((commit, percentile), free)| {
             format!("95th percentile {} of a {} commit, {free} free intervals left", rate(percentile), rate(commit))
@@ -44,7 +45,8 @@ impl Link {
         let is_black_holed = self.carrier && !self.up && self.outages.is_empty();
         let flags = [
             is_black_holed.then(|| "no destination answers by it".to_owned()),
-            self.drained.then(|| "drained".to_owned()),
+            (self.drained && self.drain.is_none()).then(|| "drained".to_owned()),
+            self.drain.as_ref().map(ToString::to_string),
             self.backup_only.then(|| "backup only".to_owned()),
         ];
         let outages = self.outages.iter().map(|outage| Some(outage.to_string()));
@@ -81,11 +83,11 @@ impl fmt::Display for Status {
                 &router.problem.as_deref().unwrap_or(""),
             ]);
         }
-        let mut links = Table::new(&["LINK", "INTERFACE", "STATE", "LOAD", "CAPACITY"]);
+        let mut links = Table::new(&["LINK", "INTERFACE", "STATE", "LOAD", "CAPACITY", "INBOUND"]);
         for link in &self.links {
-            let [load, capacity] =
-                [link.load.load_bps, link.load.capacity_bps].map(|bits| or_dash(bits.map(|bits| BitRate(bits as f64))));
-            links.row(&[&link.name, &link.interface, &link.state, &load, &capacity, &link.note()]);
+            let rates = [link.load.load_bps, link.load.capacity_bps, link.load.inbound_bps];
+            let [load, capacity, inbound] = rates.map(|bits| or_dash(bits.map(|bits| BitRate(bits as f64))));
+            links.row(&[&link.name, &link.interface, &link.state, &load, &capacity, &inbound, &link.note()]);
         }
         let mut paths = Table::new(&["DESTINATION", "LINK", "USE", "STATE", "RTT", "LOSS", "JITTER"]);
         for destination in self.destinations.iter().flat_map(|whole| std::iter::once(whole).chain(&whole.classes)) {
@@ -139,6 +141,9 @@ impl fmt::Display for Status {
             Some(Some(problem)) => writeln!(f, "Not steering by routes in the kernel's main table: {problem}")?,
         }
         write!(f, "\n{links}")?;
+        if let Some(inbound) = &self.inbound {
+            write!(f, "\n{inbound}")?;
+        }
         if !self.peers.is_empty() {
             let mut peers = Table::new(&["PEER", "SESSION"]);
             for peer in &self.peers {

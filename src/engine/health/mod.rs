@@ -74,6 +74,10 @@ impl Health {
         self.carrying[family]
     }
 
+    pub fn loses_sites_replies(&self, family: Family) -> bool {
+        self.watches[family].loses_sites_replies
+    }
+
     /// Whether the link's paths can be measured only from its own address for now.
     pub fn needs_own_address(&self, link: LinkId, family: Family) -> bool {
         let watch = &self.watches[family];

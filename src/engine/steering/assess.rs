@@ -175,6 +175,10 @@ impl Assessor<'_> {
         if longest.prefix_len() > 0 && routes.iter().any(is_originated) {
             return Some(Obstacle::OwnPrefix(*longest));
         }
+        // The router's filter takes NO_EXPORT off a listed prefix that bears a signal's communities.
+        if self.config.inbound.as_ref().is_some_and(|inbound| inbound.prefixes.contains(&prefix)) {
+            return Some(Obstacle::OwnPrefix(prefix));
+        }
         if let Some(foreign) = best.iter().find(|path| self.link(path).is_none()) {
             return Some(Obstacle::ForeignExit(foreign.next_hop));
         }

@@ -6,6 +6,8 @@ use rand::seq::IndexedRandom;
 
 use super::*;
 use crate::base::units::PerFamily;
+use crate::engine::inbound::tests::{origin, touches, withheld_by};
+use crate::engine::inbound::{InboundEvent, InboundNotice};
 
 const PREFIXES: [&str; 3] = [PREFIX, "198.18.2.0/24", "198.18.3.0/24"];
 const LINKS: usize = 3;
@@ -14,6 +16,10 @@ const CHANGE_RATE: usize = 2;
 const PROBE_RATE: usize = 40;
 /// The policy's `stale-after`, and the two slots that may pass before it is next looked at.
 const STALE: Duration = Duration::from_secs(14);
+const OWN: &str = "203.0.113.0/24";
+const CHANGES_AN_HOUR: usize = 8;
+/// How long a reply proves a link, the benefit of the doubt, and a second for a reply under way.
+const PROOF: Duration = Duration::from_secs(16 + 10 + 1);
 
 struct World {
     site: Site,
@@ -24,6 +30,13 @@ struct World {
     sessions: [Option<Capabilities>; 2],
     /// By prefix and link. Link c is on the second router.
     offered: BTreeMap<(IpNet, usize), Attributes>,
+    /// The inbound faults have a generator of their own, so that each seed keeps its other faults.
+    inbound_random: Random,
+    /// By router: whether it originates the site's prefix.
+    originates: [bool; 2],
+    /// By link: when it last carried packets, and whether it has a carrier.
+    last_alive: [Time; LINKS],
+    has_carrier: [bool; LINKS],
 }
 
 fn router_of(link: usize) -> RouterId {
@@ -42,7 +55,8 @@ fn config(enforcing: bool, switch: &str) -> String {
     let text = format!(
         "mode = \"{}\"\n{MINIMAL}{destinations}[[link]]\nname = \"c\"\ninterface = \"wan-c\"\ngateway = \"100.64.3.1\"\n\
          [[bgp.router]]\naddress = \"203.0.113.9\"\n[probe]\nmax-rate = {PROBE_RATE}\n\
-         [policy.default]\nswitch = \"{switch}\"\nslot = \"2s\"\nprobes-per-slot = 4\nstale-after = \"10s\"\nhold-time = \"2s\"\nrecovery-time = \"2s\"",
+         [policy.default]\nswitch = \"{switch}\"\nslot = \"2s\"\nprobes-per-slot = 4\nstale-after = \"10s\"\nhold-time = \"2s\"\nrecovery-time = \"2s\"\n\
+         [inbound]\nprefixes = \"{OWN}\"\ndrain-time = \"3s\"\nmax-changes-per-hour = {CHANGES_AN_HOUR}\nmax-changes-per-day = 48",
         if enforcing { "enforce" } else { "observe" }
     );
     let caps = format!("[bgp]\nmax-overrides = {MAX_OVERRIDES}\nmax-change-rate = {CHANGE_RATE}");
@@ -57,8 +71,20 @@ impl World {
             .unwrap();
         let mut site = Site::of(&config(true, switch));
         site.connect(RouterId(1), ADD_PATH);
-        let mut world =
-            Self { site, random, enforcing: true, switch, sessions: [Some(ADD_PATH); 2], offered: BTreeMap::new() };
+        let mut world = Self {
+            site,
+            random,
+            enforcing: true,
+            switch,
+            sessions: [Some(ADD_PATH); 2],
+            offered: BTreeMap::new(),
+            inbound_random: Random::seed_from_u64(!seed),
+            originates: [false; 2],
+            last_alive: [Time::ZERO; LINKS],
+            has_carrier: [true; LINKS],
+        };
+        world.set_origin(ROUTER, true);
+        world.set_origin(RouterId(1), true);
         for n in 0..9 {
             world.offer(PREFIXES[n / LINKS], n % LINKS, 100);
         }
@@ -71,6 +97,37 @@ impl World {
             let path = with_local_pref(local_pref, path(&gateway(link), &vec![65_001 + link as u32; length], &[]));
             self.offered.insert((prefix.parse().unwrap(), link), path.clone());
             self.site.learn_from(router_of(link), prefix, path);
+        }
+    }
+
+    fn set_origin(&mut self, router: RouterId, is_present: bool) {
+        if self.sessions[router.index()].is_none() {
+            return;
+        }
+        self.originates[router.index()] = is_present;
+        if is_present {
+            self.site.learn_from(router, OWN, origin(self.site.engine.view().config(), 200, &[]));
+        } else {
+            let withdrawn = vec![nlri(OWN, "192.0.0.8")];
+            self.site.event(router, RouterEvent::Update(Update { withdrawn, ..Update::default() }));
+        }
+    }
+
+    fn strike_inbound(&mut self) {
+        let link = self.inbound_random.random_range(0..LINKS);
+        let flip = self.inbound_random.random_bool(0.4);
+        let links: LinkSet = LinkId::all(LINKS).filter(|_| self.inbound_random.random_bool(0.3)).collect();
+        match self.inbound_random.random_range(0..10) {
+            0 => self.set_origin(router_of(link), !flip),
+            1 | 2 => self.set_origin(router_of(link), true),
+            3 => self.site.give(Event::Inbound(InboundEvent::Drained(links))),
+            _ => {}
+        }
+    }
+
+    fn note_living_links(&mut self) {
+        for link in (0..LINKS).filter(|link| self.site.rtts[*link] != DEAD) {
+            self.last_alive[link] = self.site.now;
         }
     }
 
@@ -90,9 +147,13 @@ impl World {
             }
             7..11 => self.site.rtts[link] = *[10, 40, 90, 350, DEAD].choose(&mut self.random).unwrap(),
             11 => self.site.rtts = [if flip { DEAD } else { 40 }; LINKS],
-            12 => self.site.give(Event::Carrier { link: id, is_present: !flip }),
+            12 => {
+                self.has_carrier[link] = !flip;
+                self.site.give(Event::Carrier { link: id, is_present: !flip });
+            }
             13 => {
                 self.offered.retain(|(_, link), _| router_of(*link) != router);
+                self.originates[router.index()] = false;
                 self.site.disconnect(router);
                 let both_ways = Capabilities { sends_paths: PerFamily([true; 2]), ..ADD_PATH };
                 self.sessions[router.index()] = *[None, Some(PLAIN), Some(ADD_PATH), Some(both_ways), Some(both_ways)]
@@ -153,6 +214,21 @@ impl World {
             let heard = site.heard.get(prefix).is_some_and(|heard| site.now - *heard <= STALE + Duration::from_secs(3));
             rule(heard || waits || !settled, "7: stale")?;
         }
+        for ((router, prefix), signal) in &site.signals {
+            let is_whole = |router: RouterId| {
+                self.originates[router.index()]
+                    && self.sessions[router.index()].is_some_and(|agreed| agreed.receives_paths[Family::V4])
+            };
+            let is_refuge = |link: usize| {
+                let carries = is_whole(router_of(link)) && self.offered.keys().any(|(_, other)| *other == link);
+                let works = self.has_carrier[link] && (!settled || site.now - self.last_alive[link] <= PROOF);
+                carries && works && !touches(signal, &site.engine.view().config().links[link])
+            };
+            rule(prefix.to_string() == OWN, "14: not a listed prefix")?;
+            rule(is_whole(*router), "14: not originated")?;
+            rule((0..LINKS).any(is_refuge), "14: no provider is left")?;
+            rule(self.enforcing, "10: a signal in observe mode")?;
+        }
         let first = site.announced.keys().filter(|(router, _)| *router == ROUTER).count();
         rule(first <= MAX_OVERRIDES && site.announced.len() - first <= MAX_OVERRIDES, "9: too many overrides")
     }
@@ -169,6 +245,15 @@ impl World {
             }
             _ => false,
         });
+        let is_new_step = |notice: &&Notice| match notice {
+            Notice::Inbound(news) => {
+                matches!(**news, InboundNotice::Changed(change) if change.step.is_some() && change.link == A)
+            }
+            _ => false,
+        };
+        if self.site.notices.iter().filter(is_new_step).count() > CHANGES_AN_HOUR {
+            return Err("9: too many changes of announcements");
+        }
         match (within_cap(&self.site.probes, PROBE_RATE), within_cap(&self.site.new_overrides, CHANGE_RATE), unfounded)
         {
             (false, ..) => Err("9: too many probes"),
@@ -183,22 +268,29 @@ impl World {
 fn no_schedule_of_faults_breaks_a_safety_rule() {
     let schedules = std::env::var("ROUTEPILOT_SCHEDULES").map_or(40, |count| count.parse().unwrap());
     let (mut overrides, mut with_backups) = (0, 0);
+    let mut withheld = 0;
     // In seed 379, BGP leaves a pinned link whose measurements have gone stale.
     for seed in (0..schedules).chain([379]) {
         let mut world = World::new(seed);
         for step in 0..60 {
+            world.note_living_links();
             world.strike();
+            world.strike_inbound();
             assert_eq!(world.check(false), Ok(()), "seed {seed}, step {step}");
             let seconds = *[0, 0, 1, 1, 2, 4, 9].choose(&mut world.random).unwrap();
             world.site.run(seconds);
+            world.note_living_links();
             assert_eq!(world.check(seconds > 0), Ok(()), "seed {seed}, step {step}");
             with_backups += world.site.backups.len();
+            let config = world.site.engine.view().config();
+            withheld +=
+                world.site.signals.values().filter(|signal| !withheld_by(signal, config).is_empty()).count() as u64;
         }
         assert_eq!(world.check_history(), Ok(()), "seed {seed}");
         overrides += world.site.new_overrides.len() as u64;
     }
     assert!(
-        overrides > 5 * schedules && with_backups > 0,
-        "the schedules must exercise the rules: {overrides}, {with_backups}"
+        overrides > 5 * schedules && with_backups > 0 && withheld > schedules,
+        "the schedules must exercise the rules: {overrides}, {with_backups}, {withheld}"
     );
 }

@@ -21,6 +21,7 @@ use rand::SeedableRng;
 
 use super::control::{Reply, ReplyKind};
 use super::health::HealthProbe;
+use super::inbound::Signal;
 use super::routes::site::SiteRouting;
 use super::routes::{Attributes, Capabilities, Nlri, SessionState, Update, marker};
 use super::steering::{ClassRoute, DetourRoute, Obstacle, RouteChange, TrialRoute};
@@ -85,6 +86,7 @@ struct Site {
     /// What the routers hold of ours.
     announced: BTreeMap<(RouterId, IpNet), Attributes>,
     backups: BTreeMap<(RouterId, IpNet), Attributes>,
+    signals: BTreeMap<(RouterId, IpNet), Attributes>,
     updates: Vec<Time>,
     /// When a prefix was steered to a link that no router had it on.
     new_overrides: Vec<Time>,
@@ -130,6 +132,7 @@ impl Site {
             backups: BTreeMap::new(),
             new_overrides: Vec::new(),
             announced: BTreeMap::new(),
+            signals: BTreeMap::new(),
             updates: Vec::new(),
             notices: Vec::new(),
             dropped_routers: Vec::new(),
@@ -153,6 +156,7 @@ impl Site {
 
     fn disconnect(&mut self, router: RouterId) {
         self.announced.retain(|(holder, _), _| *holder != router);
+        self.signals.retain(|(holder, _), _| *holder != router);
         self.backups.retain(|(holder, _), _| *holder != router);
         self.event(router, RouterEvent::Down { state: SessionState::Idle, cause: String::new() });
     }
@@ -200,6 +204,10 @@ impl Site {
             Action::MarkDetours(routes) => self.detour_routes = routes,
             Action::SendCheck(probe, ..) => self.answer_check(probe),
             Action::ChangeRoute(router, change) => self.receive(router, &change),
+            Action::Signal(router, Signal { prefix, path }) => {
+                self.signals.remove(&(router, prefix));
+                self.signals.extend(path.map(|path| ((router, prefix), path)));
+            }
             Action::DropRouter(router) => self.dropped_routers.push(router),
             Action::MarkClasses(routes) => self.class_routes = routes,
             Action::MarkTrials(routes) => self.trial_routes = routes,

@@ -13,6 +13,7 @@ use super::wire::Fault;
 use crate::base::clock::Clock;
 use crate::base::units::{RouterId, Time};
 use crate::config::Router;
+use crate::engine::inbound::Signal;
 use crate::engine::routes::RouterEvent;
 use crate::engine::steering::RouteChange;
 use crate::net::sys;
@@ -30,6 +31,7 @@ const PREFIXES_PER_REPORT: usize = 16;
 #[derive(Debug)]
 pub enum Command {
     Apply(RouteChange),
+    Signal(Signal),
     Abort(Fault),
 }
 
@@ -123,6 +125,7 @@ impl Connection {
         for command in std::iter::once(first).chain(waiting).take(COMMAND_BATCH) {
             match command {
                 Command::Apply(change) => self.backlog.extend(self.session.encode(&change)),
+                Command::Signal(signal) => self.backlog.extend(self.session.encode_signal(&signal)),
                 Command::Abort(fault) => self.session.abort(self.clock.now(), fault.into()),
             }
         }

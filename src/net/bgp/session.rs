@@ -12,6 +12,7 @@ use super::wire::{self, Fault, Kind, Notification, Open};
 use crate::base::units::{PerFamily, Time};
 use crate::config;
 use crate::engine::control::Random;
+use crate::engine::inbound::Signal;
 use crate::engine::routes::{Capabilities, RouterEvent, SessionState, Update};
 use crate::engine::steering::RouteChange;
 
@@ -87,6 +88,10 @@ impl Session {
     /// The UPDATE that makes this change on this session.
     pub fn encode(&self, change: &RouteChange) -> Vec<u8> {
         wire::encode_change(change, self.ours.asn, &self.agreed)
+    }
+
+    pub fn encode_signal(&self, signal: &Signal) -> Vec<u8> {
+        wire::encode_signal(signal, self.ours.asn, &self.agreed)
     }
 
     pub fn hold_time(&self) -> Duration {

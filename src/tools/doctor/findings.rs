@@ -22,6 +22,7 @@ pub enum Check {
     RouterSetup,
     Capture,
     Flows,
+    Inbound,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -106,7 +107,7 @@ impl Display for Findings {
                 _ if subject.is_empty() => String::new(),
                 Check::Session | Check::AddPath | Check::RouterSetup => format!("router {subject}: "),
                 Check::Flows => format!("exporter {subject}: "),
-                Check::Destination => format!("{subject}: "),
+                Check::Destination | Check::Inbound => format!("{subject}: "),
                 _ => format!("link {subject}: "),
             };
             writeln!(f, "{verdict:8} {subject}{message}")?;

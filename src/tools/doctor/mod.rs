@@ -6,6 +6,7 @@
 
 mod exchange;
 mod findings;
+mod inbound;
 mod links;
 mod privileges;
 mod router;
@@ -99,11 +100,13 @@ async fn examine_box(
             Daemon::Running(view) => {
                 view::check_status(view, findings);
                 traffic::check_status(view, findings);
-                router::check(findings, &config);
+                router::check(findings, &config, Some(view));
+                inbound::check_status(findings, &config, Some(view));
             }
             _ if holds_lock && config.kernel.steering.is_none() => {
                 let sessions = sessions::open(findings, &config).await;
-                router::check(findings, &config);
+                router::check(findings, &config, None);
+                inbound::check_status(findings, &config, None);
                 sessions.close().await;
             }
             _ => {}

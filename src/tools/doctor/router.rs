@@ -6,7 +6,8 @@ use std::net::{IpAddr, UdpSocket};
 use anyhow::{anyhow, ensure};
 
 use super::view::some_of;
-use super::{Check, Findings};
+use super::{Check, Findings, inbound};
+use crate::api::status::Status;
 use crate::base::units::Family;
 use crate::config::{Config, Link, Router};
 use crate::net::bgp::connection;
@@ -16,14 +17,14 @@ const BY_HAND: &str = "check by hand that routepilot is a route-reflector client
     shows; that no provider has a higher weight or preference; and that no eBGP customer needs a steered prefix";
 
 /// Our sessions should be up: only then does BIRD tell whether we are its client.
-pub fn check(findings: &mut Findings, config: &Config) {
+pub fn check(findings: &mut Findings, config: &Config, status: Option<&Status>) {
     if config.kernel.steering.is_some() {
         return;
     }
     let speakers = speaker::ask_all();
     for router in &config.bgp.routers {
         match find_session(&speakers, router) {
-            Ok((speaker, ours)) => Review { config, address: router.address, speaker, ours }.run(findings),
+            Ok((speaker, ours)) => Review { config, status, address: router.address, speaker, ours }.run(findings),
             // Nothing is known to be wrong, and no change to this box would make a warning go.
             Err(error) => {
                 findings.on(Check::RouterSetup, router.address).ok(format!("not examined, as {error:#}; {BY_HAND}"));
@@ -54,6 +55,8 @@ fn find_session<'a>(
 
 struct Review<'a> {
     config: &'a Config,
+    /// That of a running daemon.
+    status: Option<&'a Status>,
     address: IpAddr,
     speaker: &'a Speaker,
     ours: &'a Neighbour,
@@ -65,6 +68,13 @@ impl Review<'_> {
         self.check_next_hops(findings);
         self.check_precedence(findings);
         self.check_customers(findings);
+        for peer in self.external_neighbours() {
+            let link = self.config.live_links().map(|(_, link)| link).find(|link| belongs_to(peer, link));
+            // A further session of a provider's, as from a loopback address, has a link that cannot be told.
+            if link.is_some() || !self.is_provider(peer) {
+                inbound::check_exports(findings, self.config, self.status, (self.speaker, peer), link);
+            }
+        }
     }
 
     /// The iBGP neighbours, less ourselves and the other daemon of a redundant pair.

@@ -46,7 +46,13 @@ fn drafted(inventory: &Inventory, speakers: &[anyhow::Result<Speaker>]) -> anyho
 }
 
 fn with_frr(inventory: &Inventory, neighbours: Vec<Neighbour>) -> (Config, String) {
-    let speaker = Speaker { software: Software::Frr, asn: Some(65_000), router_id: None, neighbours };
+    let speaker = Speaker {
+        software: Software::Frr,
+        asn: Some(65_000),
+        router_id: None,
+        neighbours,
+        control: Default::default(),
+    };
     let text = drafted(inventory, &[Ok(speaker)]).unwrap();
     (parse(&text).expect(&text), text)
 }

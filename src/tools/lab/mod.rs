@@ -19,6 +19,7 @@ mod router;
 mod traffic;
 mod upload;
 mod watch;
+mod way_back;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;

@@ -133,7 +133,7 @@ impl Provider {
         self.reconfigure()
     }
 
-    fn amend(&self, piece: &str, replacement: &str) -> anyhow::Result<()> {
+    pub(super) fn amend(&self, piece: &str, replacement: &str) -> anyhow::Result<()> {
         let amendment = (piece.to_owned(), replacement.to_owned());
         self.amendments.lock().unwrap_or_else(PoisonError::into_inner).push(amendment);
         self.reconfigure()

@@ -8,30 +8,30 @@ use rand::{RngExt, SeedableRng};
 
 use super::Observation;
 use super::balance::traffic_shares;
-use crate::base::input::document::{Parsed, Value};
+use crate::base::input::document::{Parsed, Section, Value};
 use crate::base::units::{BitRate, LinkId, Share, Time};
 use crate::config::Load;
 use crate::engine::control::Random;
 use crate::engine::control::balance::{Balancer, Contract, Demand, LinkLoad, Meter, ceilings};
 
 /// Midnight on 1 April 2026, a month of thirty days.
-const START: Timestamp = Timestamp::constant(1_775_001_600, 0);
-const DAYS: u32 = 30;
+pub(super) const START: Timestamp = Timestamp::constant(1_775_001_600, 0);
+pub(super) const DAYS: u32 = 30;
 /// The loop turns once a minute, always on the load of the minute before.
-const TURN: Duration = Duration::from_secs(60);
-const TURNS_A_DAY: u32 = 1_440;
+pub(super) const TURN: Duration = Duration::from_secs(60);
+pub(super) const TURNS_A_DAY: u32 = 1_440;
 /// How far a prefix's rate strays from its level in any minute.
 const FLUCTUATION: f64 = 0.1;
 const WEEKEND_LEVEL: f64 = 0.8;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Experiment {
-    links: Vec<Link>,
+    pub(super) links: Vec<Link>,
     /// The total at a weekday's busiest hour, one for each case.
-    peaks: Vec<BitRate>,
+    pub(super) peaks: Vec<BitRate>,
     /// The night's total, as a part of the peak.
     trough: Share,
-    prefixes: usize,
+    pub(super) prefixes: usize,
     surges: usize,
     /// What a surge adds, as a part of the peak.
     surge_size: Share,
@@ -39,12 +39,12 @@ pub struct Experiment {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct Link {
-    name: String,
-    capacity: BitRate,
-    commit: BitRate,
+pub(super) struct Link {
+    pub name: String,
+    pub capacity: BitRate,
+    pub commit: BitRate,
     /// Per Mbit/s, of the commit and over it alike.
-    price: f64,
+    pub price: f64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,8 +89,12 @@ impl super::Experiment for Experiment {
 impl Experiment {
     pub fn read(value: Value<'_>) -> Parsed<Self> {
         let table = value.section(&["link", "peaks", "trough", "prefixes", "surges", "surge-size", "surge-length"])?;
+        Self::read_keys(&table)
+    }
+
+    pub(super) fn read_keys(table: &Section<'_>) -> Parsed<Self> {
         let mut names = Vec::new();
-        let links = table.require("link", "a [[billing.link]] table for each provider")?.list(LinkId::LIMIT, |v| {
+        let links = table.require("link", "a `link` table for each provider")?.list(LinkId::LIMIT, |v| {
             let link = Link::read(v)?;
             if names.contains(&link.name) {
                 return Err(v.problem(format!("link \"{}\" is a duplicate", link.name), "give each its own name"));
@@ -115,14 +119,12 @@ impl Experiment {
         let random = &mut Random::seed_from_u64(seed);
         let shares = traffic_shares(self.prefixes, 20, 0.3, random);
         let homes: Vec<_> = shares.iter().map(|_| LinkId(random.random_range(0..self.links.len() as u8))).collect();
-        let length = (self.surge_length.as_secs() / TURN.as_secs()) as u32;
-        let surges: Vec<_> = (0..self.surges).map(|_| random.random_range(0..DAYS * TURNS_A_DAY)).collect();
+        let surges = self.draw_surges(random);
         let mut sites = VARIANTS.map(|(variant, _)| Site::new(variant, &self.links, &homes));
 
         let mut rates = Vec::new();
         for turn in 0..DAYS * TURNS_A_DAY {
-            let surging = surges.iter().filter(|start| (**start..**start + length).contains(&turn)).count();
-            let total = peak.0 * (self.daily_level(turn) + surging as f64 * self.surge_size.0);
+            let total = peak.0 * (self.daily_level(turn) + self.surge_level(&surges, turn));
             let rate = |share: &f64| BitRate(total * share * (1.0 + random.random_range(-FLUCTUATION..FLUCTUATION)));
             rates.clear();
             rates.extend(shares.iter().map(rate));
@@ -133,8 +135,18 @@ impl Experiment {
         sites.iter().zip(VARIANTS).flat_map(|(site, (_, variant))| site.observations(peak, variant)).collect()
     }
 
+    /// The turns at which they begin.
+    pub(super) fn draw_surges(&self, random: &mut Random) -> Vec<u32> {
+        (0..self.surges).map(|_| random.random_range(0..DAYS * TURNS_A_DAY)).collect()
+    }
+
+    pub(super) fn surge_level(&self, surges: &[u32], turn: u32) -> f64 {
+        let length = (self.surge_length.as_secs() / TURN.as_secs()) as u32;
+        surges.iter().filter(|start| (**start..**start + length).contains(&turn)).count() as f64 * self.surge_size.0
+    }
+
     /// A sine wave that is lowest at 04:00, on a lower level for two days in seven.
-    fn daily_level(&self, turn: u32) -> f64 {
+    pub(super) fn daily_level(&self, turn: u32) -> f64 {
         let wave = 0.5 - 0.5 * (TAU * (f64::from(turn) / f64::from(TURNS_A_DAY) - 4.0 / 24.0)).cos();
         let weekend = matches!(turn / TURNS_A_DAY % 7, 3 | 4);
         (self.trough.0 + (1.0 - self.trough.0) * wave) * if weekend { WEEKEND_LEVEL } else { 1.0 }

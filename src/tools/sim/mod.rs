@@ -5,6 +5,7 @@ mod billing;
 mod competition;
 mod conditions;
 mod coop;
+mod inbound;
 mod internet;
 mod paths;
 pub mod plot;
@@ -37,7 +38,8 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn read(file: Value<'_>) -> Parsed<Self> {
-        const KEYS: &[&str] = &["title", "seeds", "policy", "competition", "paths", "coop", "balance", "billing"];
+        const KEYS: &[&str] =
+            &["title", "seeds", "policy", "competition", "paths", "coop", "balance", "billing", "inbound"];
         let top = file.section(KEYS)?;
         let kinds = &KEYS[3..];
         let given: Vec<_> = kinds.iter().filter_map(|kind| Some((*kind, top.get(kind)?))).collect();
@@ -54,6 +56,7 @@ impl Scenario {
             "paths" => Box::new(paths::Paths::read(table, policies()?)?),
             "coop" => Box::new(coop::Market::read(table, policies()?)?),
             "balance" => Box::new(balance::Experiment::read(table)?),
+            "inbound" => Box::new(inbound::Experiment::read(table)?),
             _ => Box::new(billing::Experiment::read(table)?),
         };
         top.only_with(

@@ -1,25 +1,33 @@
 //! BIRD's neighbours, from `show protocols all`.
 
-use std::path::Path;
 use std::process::Command;
 
-use super::{Channel, Neighbour, Software, Speaker};
+use ipnet::IpNet;
+
+use super::{Channel, Control, Export, Neighbour, Software, Speaker};
 use crate::base::units::Family;
 use crate::tools::external;
 
-/// Without `socket`, `birdc` uses its default.
-pub fn ask(socket: Option<&Path>) -> anyhow::Result<Speaker> {
-    let show = |what: &str| {
-        let mut command = Command::new("birdc");
-        if let Some(socket) = socket {
-            command.arg("-s").arg(socket);
-        }
-        external::ask(command.args(["-r", "show", what]))
-    };
-    let status = show("status")?;
+fn show(control: &Control, what: &str) -> anyhow::Result<String> {
+    let mut command = Command::new("birdc");
+    if let Some(socket) = &control.socket {
+        command.arg("-s").arg(socket);
+    }
+    external::ask(command.args(["-r", "show", what]))
+}
+
+pub fn export(control: &Control, peer: &Neighbour, prefix: IpNet) -> Option<Export> {
+    let answer = show(control, &format!("route {prefix} export '{}' all", peer.name)).ok()?;
+    let lines: Vec<_> = answer.lines().collect();
+    let link_key = field(&lines, "routepilot_link").and_then(|key| key.parse().ok());
+    answer.contains(&prefix.to_string()).then_some(Export::Bird { link_key })
+}
+
+pub fn ask(control: Control) -> anyhow::Result<Speaker> {
+    let status = show(&control, "status")?;
     let router_id = status.lines().find_map(|line| line.strip_prefix("Router ID is ")?.trim().parse().ok());
-    let protocols = show("protocols all")?;
-    let mut speaker = Speaker { software: Software::Bird, asn: None, router_id, neighbours: Vec::new() };
+    let protocols = show(&control, "protocols all")?;
+    let mut speaker = Speaker { software: Software::Bird, asn: None, router_id, neighbours: Vec::new(), control };
     let lines: Vec<_> = protocols.lines().collect();
     // A protocol is a line at the margin, and the indented ones after it.
     for protocol in lines.chunk_by(|_, next| next.is_empty() || next.starts_with(' ')) {

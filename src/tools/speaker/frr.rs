@@ -1,24 +1,40 @@
 //! FRR's neighbours, from `show running-config`.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::process::Command;
 
-use super::{Channel, Neighbour, Software, Speaker};
+use ipnet::IpNet;
+
+use super::{Channel, Control, Export, Neighbour, Software, Speaker};
 use crate::base::units::{Family, PerFamily};
 use crate::tools::external;
 
-/// Without a `directory` of sockets or a `pathspace`, `vtysh` uses its default.
-pub fn ask(directory: Option<&Path>, pathspace: Option<&str>) -> anyhow::Result<Speaker> {
-    let show = |what: &str| {
-        let mut command = Command::new("vtysh");
-        if let Some(directory) = directory {
-            command.arg("--vty_socket").arg(directory);
-        } else if let Some(pathspace) = pathspace {
-            command.args(["-N", pathspace]);
-        }
-        external::ask(command.args(["-d", "bgpd", "-c", what]))
-    };
+/// Route maps that are followed from one neighbour's. They may call each other in a circle.
+const MAX_CALLED_MAPS: usize = 64;
+
+fn show(control: &Control, what: &str) -> anyhow::Result<String> {
+    let mut command = Command::new("vtysh");
+    if let Some(directory) = &control.socket {
+        command.arg("--vty_socket").arg(directory);
+    } else if let Some(pathspace) = &control.pathspace {
+        command.args(["-N", pathspace]);
+    }
+    external::ask(command.args(["-d", "bgpd", "-c", what]))
+}
+
+pub fn export(control: &Control, peer: &Neighbour, prefix: IpNet) -> Option<Export> {
+    let family = Family::of_prefix(prefix);
+    let question = format!("show bgp {} unicast {prefix} json", family.to_string().to_lowercase());
+    let route: serde_json::Value = serde_json::from_str(&show(control, &question).ok()?).ok()?;
+    // With ADD-PATH toward any neighbour, each path has its own list.
+    let mut lists = route["paths"].as_array()?.iter().chain([&route]).map(|holder| &holder["advertisedTo"]);
+    lists
+        .any(|list| list.get(&peer.name).is_some())
+        .then(|| Export::Frr { route_maps: peer.export_maps[family].clone() })
+}
+
+pub fn ask(control: Control) -> anyhow::Result<Speaker> {
+    let show = |what: &str| show(&control, what);
     let configuration = show("show running-config")?;
     let instance = Instance::parse(&configuration);
     // The configuration need not name the identifier.
@@ -32,7 +48,7 @@ pub fn ask(directory: Option<&Path>, pathspace: Option<&str>) -> anyhow::Result<
         // With `remote-as auto`, only the session tells.
         neighbour.is_internal |= neighbour.asn == instance.asn;
     }
-    Ok(Speaker { software: Software::Frr, asn: instance.asn, router_id, neighbours })
+    Ok(Speaker { software: Software::Frr, asn: instance.asn, router_id, neighbours, control })
 }
 
 /// Adds what only the running session tells: an unnumbered neighbour's address, and the AS of an `external` one.
@@ -62,6 +78,8 @@ struct Instance<'a> {
     peers: BTreeMap<&'a str, Peer<'a>>,
     /// The highest weight that each route map sets.
     weights: BTreeMap<&'a str, u32>,
+    /// The route maps that each one calls.
+    calls: BTreeMap<&'a str, Vec<&'a str>>,
 }
 
 #[derive(Clone, Copy)]
@@ -116,6 +134,7 @@ impl<'a> Instance<'a> {
                 let highest = self.weights.entry(name).or_default();
                 *highest = weight.parse().unwrap_or(0).max(*highest);
             }
+            (Section::RouteMap(name), ["call", other]) => self.calls.entry(name).or_default().push(other),
             _ => {}
         }
         section
@@ -157,7 +176,21 @@ impl<'a> Instance<'a> {
             has_extended_next_hop: address.is_none()
                 || peer.general.iter().any(|words| *words == ["capability", "extended-nexthop"]),
             channels: PerFamily(Family::BOTH.map(|family| self.channel(family, &peer.by_family[family]))),
+            export_maps: PerFamily::from_fn(|family| self.export_maps(&peer.by_family[family])),
         }
+    }
+
+    fn export_maps(&self, statements: &Statements<'_>) -> Vec<String> {
+        let own = statements.iter().find_map(|words| match words[..] {
+            ["route-map", name, "out"] => Some(name.to_owned()),
+            _ => None,
+        });
+        let mut maps = Vec::from_iter(own);
+        for place in 0..MAX_CALLED_MAPS {
+            let called = maps.get(place).and_then(|name| self.calls.get(name.as_str()));
+            maps.extend(called.into_iter().flatten().map(|name| (*name).to_owned()));
+        }
+        maps
     }
 
     fn channel(&self, family: Family, statements: &Statements<'_>) -> Option<Channel> {

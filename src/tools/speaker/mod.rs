@@ -9,6 +9,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use ipnet::IpNet;
+
 use super::external;
 use crate::base::units::PerFamily;
 
@@ -34,6 +36,34 @@ pub struct Speaker {
     pub asn: Option<u32>,
     pub router_id: Option<Ipv4Addr>,
     pub neighbours: Vec<Neighbour>,
+    pub control: Control,
+}
+
+/// Where a speaker is asked. Without either, its client uses the default.
+#[derive(Debug, Default)]
+pub struct Control {
+    /// BIRD's socket, or the directory of FRR's.
+    socket: Option<PathBuf>,
+    pathspace: Option<String>,
+}
+
+/// What a route has passed on its way to a neighbour.
+#[derive(Debug)]
+pub enum Export {
+    /// The key that a printed export function has left on it.
+    Bird { link_key: Option<u32> },
+    /// The neighbour's outbound route map, and those that it calls.
+    Frr { route_maps: Vec<String> },
+}
+
+impl Speaker {
+    /// `None` if the prefix is not announced to that neighbour.
+    pub fn export(&self, peer: &Neighbour, prefix: IpNet) -> Option<Export> {
+        match self.software {
+            Software::Bird => bird::export(&self.control, peer, prefix),
+            Software::Frr => frr::export(&self.control, peer, prefix),
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -51,6 +81,8 @@ pub struct Neighbour {
     pub has_extended_next_hop: bool,
     /// `None` for a family that the session does not carry.
     pub channels: PerFamily<Option<Channel>>,
+    /// FRR's outbound route map, and those that it calls.
+    pub export_maps: PerFamily<Vec<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -85,11 +117,11 @@ fn ask(process: &Path) -> Option<anyhow::Result<Speaker>> {
     match name.trim() {
         "bird" => {
             let local = arguments.contains(&"-l").then(|| process.join("cwd/bird.ctl"));
-            Some(bird::ask(path("-s").or(local).as_deref()))
+            Some(bird::ask(Control { socket: path("-s").or(local), pathspace: None }))
         }
         "bgpd" if is_frr() => {
             let pathspace = external::option(&arguments, "-N").or_else(|| external::option(&arguments, "--pathspace"));
-            Some(frr::ask(path("--vty_socket").as_deref(), pathspace))
+            Some(frr::ask(Control { socket: path("--vty_socket"), pathspace: pathspace.map(str::to_owned) }))
         }
         _ => None,
     }

@@ -95,19 +95,26 @@ impl Meter {
 
     /// The link carried `rate` on average during the `span` that ended at `wall`.
     pub fn record(&mut self, wall: Timestamp, span: Duration, rate: BitRate) {
-        if !(0.0..f64::INFINITY).contains(&rate.0) {
-            return;
+        for (number, millis) in pieces(wall, span) {
+            self.add(number, millis, rate);
         }
-        let end = wall.as_millisecond();
-        let mut from = end - span.min(LONGEST_SPAN).as_millis() as i64;
-        while from < end {
-            let number = from.div_euclid(INTERVAL_MS);
-            let until = end.min((number + 1) * INTERVAL_MS);
-            if let Some(month) = self.turn_to(number) {
-                month.add(number, (until - from) as u64, rate);
-            }
-            from = until;
+    }
+
+    pub(super) fn add(&mut self, number: i64, millis: u64, rate: BitRate) {
+        if (0.0..f64::INFINITY).contains(&rate.0)
+            && let Some(month) = self.turn_to(number)
+        {
+            month.add(number, millis, rate);
         }
+    }
+
+    /// Takes on interval `number` from whichever of `others` has the higher average in it so far.
+    pub(super) fn follow_higher(&mut self, number: i64, others: [&Self; 2]) {
+        let Some(month) = self.turn_to(number) else { return };
+        month.add(number, 0, BitRate(0.0));
+        let open = others.into_iter().filter_map(|other| Some(other.month.as_ref()?.open));
+        let higher = open.filter(|open| open.number == month.open.number).max_by_key(|open| open.average());
+        month.open = higher.unwrap_or(month.open);
     }
 
     fn turn_to(&mut self, number: i64) -> Option<&mut Month> {
@@ -193,6 +200,18 @@ impl Month {
             && self.peaks.len() == KEPT.min(self.closed.into())
             && self.peaks.is_sorted_by(|a, b| a >= b)
     }
+}
+
+/// Each interval that the `span` up to `wall` touches, with the milliseconds that fall into it.
+pub(super) fn pieces(wall: Timestamp, span: Duration) -> impl Iterator<Item = (i64, u64)> {
+    let end = wall.as_millisecond();
+    let mut from = end - span.min(LONGEST_SPAN).as_millis() as i64;
+    std::iter::from_fn(move || {
+        let number = from.div_euclid(INTERVAL_MS);
+        let until = end.min((number + 1) * INTERVAL_MS);
+        let millis = until - std::mem::replace(&mut from, until);
+        (millis > 0).then_some((number, millis as u64))
+    })
 }
 
 /// The intervals of the month around interval `number`, unless that is at the edge of the calendar.

@@ -3,6 +3,7 @@
 mod balancer;
 mod billing;
 mod headroom;
+mod link_meter;
 mod meter;
 pub mod objective;
 mod search;
@@ -12,4 +13,5 @@ mod tests;
 pub use balancer::{Balancer, Demand, LinkLoad, Utilization};
 pub use billing::{Contract, ceilings};
 pub use headroom::LinkHeadroom;
+pub use link_meter::{LinkMeter, Terms};
 pub use meter::Meter;

@@ -1,6 +1,6 @@
 //! BIRD's `bird.conf`.
 
-use super::{Peering, StandIn, when};
+use super::{Hook, Peering, StandIn, bird_inbound, when};
 use crate::config::Attribute;
 
 pub fn write(peering: &Peering<'_>) -> String {
@@ -24,11 +24,19 @@ pub fn write(peering: &Peering<'_>) -> String {
     let password = router.password.as_ref().map(|key| format!("    password \"{key}\";\n")).unwrap_or_default();
     let med = when(bgp.steer_by == Attribute::Med, "    med metric on;\n");
     let add_paths = if bgp.sends_backups { "on" } else { "tx" };
+    let (import, definitions, origin_rule) = match peering.inbound {
+        None => ("all", String::new(), String::new()),
+        Some(inbound) => {
+            let hooks = Hook::all(peering.links, inbound);
+            let definitions = bird_inbound::definitions(asn, inbound, &hooks);
+            ("filter routepilot_import", definitions, bird_inbound::origin_rule(asn, &hooks))
+        }
+    };
     // The stand-in is the next hop of the router's own routes that have no gateway (RFC 7600, RFC 6666).
     let channel = |version: u8, stand_in: &str, more: &str| {
         format!(
             "    ipv{version} {{
-        import all;
+        import {import};
         export filter routepilot_view;
         add paths {add_paths};
         next hop keep;
@@ -59,7 +67,7 @@ protocol direct routepilot_hops {{
 
 # The next hop of a multihop provider resolves by a static, IGP or host route.
 {pipe4}
-{pipe6}{stand_in_routes}
+{pipe6}{stand_in_routes}{definitions}
 # routepilot sees every route, and leaves alone what this router's own routes carry.
 # A preference below BGP's 100 marks a route that is only a fallback.
 filter routepilot_view {{
@@ -67,7 +75,7 @@ filter routepilot_view {{
         if preference < 100 then bgp_local_pref = 0;
         else if net.len > 0 then bgp_local_pref = 4294967295;
     }}
-{stand_in_rules}    accept;
+{origin_rule}{stand_in_rules}    accept;
 }}
 
 protocol bgp routepilot {{

@@ -1,6 +1,7 @@
 //! FRR's `frr.conf`.
 
-use super::{Peering, StandIn, when};
+use super::frr_inbound::{self, IMPORT_MAP, ORIGIN_MAP};
+use super::{Hook, Peering, StandIn, when};
 use crate::config::Attribute;
 use crate::net::bgp::bmp;
 
@@ -31,13 +32,17 @@ pub fn write(peering: &Peering<'_>) -> String {
     let view = view(peering, is_extended);
     let apply_view = format!("  neighbor {neighbour} route-map routepilot-view out\n");
     let apply_view = when(!view.is_empty(), &apply_view);
+    let definitions = |inbound| frr_inbound::definitions(asn, inbound, &Hook::all(peering.links, inbound));
+    let inbound = peering.inbound.map(definitions).unwrap_or_default();
+    let apply_import = format!("  neighbor {neighbour} route-map {IMPORT_MAP} in\n");
+    let apply_import = when(!inbound.is_empty(), &apply_import);
     let family = |version: u8| {
         format!(
             " address-family ipv{version} unicast
   neighbor {neighbour} activate
   neighbor {neighbour} route-reflector-client
   neighbor {neighbour} allowas-in 10
-{add_path}{apply_view} exit-address-family
+{add_path}{apply_view}{apply_import} exit-address-family
 "
         )
     };
@@ -46,7 +51,7 @@ pub fn write(peering: &Peering<'_>) -> String {
 ! routepilot: add this to frr.conf on {address}, or load it with `vtysh -f`.
 ! Overrides are reflected to the site's other iBGP routers. Where those have `next-hop-self`,
 ! make it `next-hop-self force`, or it does not apply to them.
-{loopback}{over_ipv4}{}{routes}{view}router bgp {asn}
+{loopback}{over_ipv4}{}{routes}{inbound}{view}router bgp {asn}
 {med} neighbor {neighbour} remote-as {asn}
  neighbor {neighbour} description routepilot
  neighbor {neighbour} passive
@@ -81,12 +86,16 @@ fn view(peering: &Peering<'_>, is_extended: bool) -> String {
     for StandIn { address, interface, .. } in peering.stand_ins() {
         rules.push(format!(" match interface {interface}\n set ipv6 next-hop global {address}\n"));
     }
-    if rules.is_empty() {
-        return String::new();
+    let mut text = when(
+        !rules.is_empty(),
+        "! Shows routepilot the next hops that FRR would otherwise replace by its own address.\n",
+    )
+    .to_owned();
+    let everything_else = peering.inbound.map(|_| format!(" call {ORIGIN_MAP}\n"));
+    if rules.is_empty() && everything_else.is_none() {
+        return text;
     }
-    let everything_else = String::new();
-    rules.push(everything_else);
-    let mut text = "! Shows routepilot the next hops that FRR would otherwise replace by its own address.\n".to_owned();
+    rules.push(everything_else.unwrap_or_default());
     for (number, rule) in (1..).zip(rules) {
         text += &format!("route-map routepilot-view permit {number}\n{rule}exit\n");
     }

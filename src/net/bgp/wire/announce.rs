@@ -7,11 +7,14 @@ use ipnet::IpNet;
 
 use super::{Kind, MAX_MESSAGE, afi_safi, frame};
 use crate::base::units::Family;
+use crate::engine::inbound::Signal;
 use crate::engine::routes::attributes::{Attribute, OPTIONAL, TRANSITIVE, code};
 use crate::engine::routes::{Attributes, Capabilities, Preference, marker};
 use crate::engine::steering::RouteChange;
 
 const NO_EXPORT: u32 = 0xffff_ff01;
+/// The ADD-PATH identifier of an inbound signal. An override and its backup have 1 and 2.
+const SIGNAL_PATH: u32 = 3;
 
 /// What an UPDATE is about: a prefix, and on a session that takes several paths, which one.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +34,15 @@ pub fn encode_change(change: &RouteChange, asn: u32, agreed: &Capabilities) -> V
     let subject = Subject { prefix: change.prefix, path_id: change.path_id };
     let route = change.route.as_ref().filter(|route| agreed.allows_next_hop(change.prefix, route.path.next_hop));
     let announced = route.and_then(|route| announcement(subject, &route.path, route.preference, asn));
+    announced.unwrap_or_else(|| withdrawal(subject))
+}
+
+/// A signal that does not fit in a message is withdrawn.
+pub fn encode_signal(Signal { prefix, path }: &Signal, asn: u32, agreed: &Capabilities) -> Vec<u8> {
+    let path_id = agreed.sends_paths[Family::of_prefix(*prefix)].then_some(SIGNAL_PATH);
+    let subject = Subject { prefix: *prefix, path_id };
+    let announced =
+        path.as_ref().and_then(|path| announcement(subject, path, Preference::LocalPref(path.local_pref), asn));
     announced.unwrap_or_else(|| withdrawal(subject))
 }
 

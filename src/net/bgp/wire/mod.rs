@@ -12,9 +12,9 @@ pub mod tests;
 mod update;
 mod validate;
 
-pub use announce::encode_change;
 #[cfg(any(test, fuzzing))]
 pub use announce::{announcement, withdrawal};
+pub use announce::{encode_change, encode_signal};
 pub use notification::{Fault, Notification};
 pub use open::Open;
 
