@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use nix::sys::signal::Signal;
-use routepilot::lab::{Daemon, Impairment, Lab, Router, Software, first_host, wait_until};
+use routepilot::lab::{Crowd, Daemon, Impairment, Lab, Router, Software, first_host, wait_until};
 
 const PATIENCE: Duration = Duration::from_secs(90);
 const RUNS: usize = 10;
@@ -142,6 +142,28 @@ fn black_hole() -> Result<()> {
     Ok(())
 }
 
+/// The same with one probe in 4 s, while eight TCP connections are open to each destination.
+fn traffic_black_hole() -> Result<()> {
+    let all = prefixes(RUNS);
+    let all: Vec<&str> = all.iter().map(String::as_str).collect();
+    for (what, passive) in [("unwatched", ""), ("watched", "[passive]")] {
+        let site = Site::new(Software::Bird, &all, [20, 40], &format!("probes-per-slot = 2\n{passive}"))?;
+        let peer = site.plain_withdrawal(all[0])?;
+        let _daemon = site.measured()?;
+        let fail = |prefix: &&str| {
+            let _crowd = Crowd::start(&site.lab.edge, Some("203.0.113.1".parse()?), &site.lab.far, prefix, 8)?;
+            std::thread::sleep(Duration::from_secs(3));
+            site.time(&[prefix], "b", || site.lab.provider("a").impair(prefix, Impairment::BLACK_HOLE))
+        };
+        report(
+            &format!("black hole under {what} traffic, one probe in 4 s"),
+            all.iter().map(fail).collect::<Result<_>>()?,
+            peer,
+        );
+    }
+    Ok(())
+}
+
 fn provider_outage() -> Result<()> {
     let all = prefixes(30);
     let all: Vec<&str> = all.iter().map(String::as_str).collect();
@@ -244,6 +266,7 @@ fn main() -> Result<()> {
     let all = [
         ("steering", steering as fn() -> Result<()>),
         ("black-hole", black_hole),
+        ("traffic-black-hole", traffic_black_hole),
         ("provider-outage", provider_outage),
         ("default-route", default_route),
         ("loss", loss),

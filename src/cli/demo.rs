@@ -1,6 +1,7 @@
-//! `routepilot demo`: three faults in the lab, and what a user's traffic made of each.
+//! `routepilot demo`: four faults in the lab, and what a user's traffic made of each.
 
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -13,7 +14,7 @@ use super::Format;
 use crate::api::rounded;
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{Millis, Share};
-use crate::tools::lab::{self, Daemon, Experience, Impairment, Lab, Software, Traffic};
+use crate::tools::lab::{self, Crowd, Daemon, Experience, Impairment, Lab, Software, Traffic};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -27,11 +28,17 @@ const DELAY_VIA_A: Impairment = Impairment::delay_ms(20);
 const DELAY_VIA_B: Impairment = Impairment::delay_ms(35);
 
 /// A name, a prefix, what provider a does to it, and that in words.
-const FAULTS: [(&str, &str, Impairment, &str); 3] = [
+const FAULTS: [(&str, &str, Impairment, &str); 4] = [
     ("slow path", "198.18.1.0/24", Impairment::delay_ms(120), "delays it by 120 ms"),
     ("lossy path", "198.18.2.0/24", Impairment { loss: 0.3, ..DELAY_VIA_A }, "drops 30 % of its packets"),
     ("black hole", "198.18.3.0/24", Impairment::BLACK_HOLE, "drops all its packets, but keeps announcing it"),
+    ("hidden fault", BUSY_PREFIX, Impairment { drops_tcp: true, ..DELAY_VIA_A }, "drops its TCP, but lets probes pass"),
 ];
+/// The one that users have TCP connections to, with so many of its hosts. The others are pinged.
+const BUSY_PREFIX: &str = "198.18.4.0/24";
+const BUSY_HOSTS: usize = 32;
+/// On the site's own network, so that either provider accepts it.
+const USERS_ADDRESS: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
 
 #[derive(Serialize)]
 struct Period {
@@ -69,12 +76,14 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     lab.provider("a").impair("0.0.0.0/0", DELAY_VIA_A)?;
     lab.provider("b").impair("0.0.0.0/0", DELAY_VIA_B)?;
     let config = if bgp { lab.config(&prefixes) } else { lab.kernel_config(&prefixes) };
+    // Every flow is watched, however slow this build or this machine is.
+    let config = config + "\n[passive]\ntrials = true\nmax-cpu = \"100%\"\n";
     let start_router = || lab.start_router(Software::Bird, &lab.router_config(Software::Bird, &config)?);
     let _router = bgp.then(start_router).transpose()?;
     let daemon = lab.start_daemon(&config)?;
     let chooser = if bgp { "BGP" } else { "The default route" };
     demo.say(&format!(
-        "{chooser} prefers a (20 ms) to b (35 ms), and rightly. routepilot is measuring both, on its default settings."
+        "{chooser} prefers a (20 ms) to b (35 ms), and rightly. routepilot is measuring both, with [passive] trials on."
     ))?;
     let measured = |prefix: &&str| {
         let destination = daemon.destination(prefix);
@@ -109,7 +118,7 @@ impl Demo {
         self.say(&format!("\nA {fault} to {prefix}: provider a now {effect}."))?;
         lab.provider("a").impair(prefix, impairment)?;
         let began = Instant::now();
-        let traffic = Traffic::start(&lab.edge, lab::first_host(prefix).parse()?);
+        let traffic = Users::start(lab, prefix)?;
         let took = self.wait("the prefix has moved", || lab.exit(prefix).as_deref() == Some("b"))?;
         let before = traffic.experience(began);
         let moved = Instant::now();
@@ -124,6 +133,28 @@ impl Demo {
             before: before.into(),
             after: traffic.experience(moved).into(),
         })
+    }
+}
+
+enum Users {
+    Pinging(Traffic),
+    Connecting(Crowd),
+}
+
+impl Users {
+    fn start(lab: &Lab, prefix: &str) -> anyhow::Result<Self> {
+        if prefix == BUSY_PREFIX {
+            return Crowd::start(&lab.edge, Some(USERS_ADDRESS.into()), &lab.far, prefix, BUSY_HOSTS)
+                .map(Self::Connecting);
+        }
+        Ok(Self::Pinging(Traffic::start(&lab.edge, lab::first_host(prefix).parse()?)))
+    }
+
+    fn experience(&self, since: Instant) -> Experience {
+        match self {
+            Self::Pinging(traffic) => traffic.experience(since),
+            Self::Connecting(crowd) => crowd.experience(since),
+        }
     }
 }
 

@@ -150,8 +150,7 @@ pub fn may_keep_tried(destination: DestinationView<'_>, link: LinkId, now: Time)
         && may_use(destination, link)
         && can_mark(destination, link)
         && destination.path_state(link) != PathState::Down
-        && !destination.state.controller.drained().contains(link)
-        && destination.pin().is_none_or(|pin| pin == link)
+        && is_in_service(destination, link)
         && !destination.links_dead_to_traffic(now).contains(link)
         && destination.holes().count() <= MAX_HOLES
 }
@@ -161,8 +160,14 @@ pub fn upholds(destination: DestinationView<'_>, link: LinkId, now: Time) -> boo
     let stale_after = destination.measured().policy().stale_after;
     let watched = destination.state.passive.get(destination.id);
     watched.is_some_and(|watched| watched.has_answered_within(now, link, stale_after))
-        && !destination.state.controller.drained().contains(link)
+        && is_in_service(destination, link)
         && !destination.config().links[link.index()].backup_only
+}
+
+/// Whether the provider works as a whole, and the operator has not sent the destination elsewhere.
+fn is_in_service(destination: DestinationView<'_>, link: LinkId) -> bool {
+    destination.state.health.outage(link, Family::of_prefix(destination.prefix())).is_none()
+        && !destination.state.controller.drained().contains(link)
         && destination.pin().is_none_or(|pin| pin == link)
 }
 

@@ -20,6 +20,7 @@ mod nat;
 mod operating;
 mod orders;
 mod outages;
+mod passive;
 mod planning;
 mod probing;
 mod routers;

@@ -30,7 +30,7 @@ keywords! {
 }
 
 impl Question {
-    pub const SHARES: [u32; 2] = [5, 10];
+    pub const SHARES: [u32; 2] = [4, 10];
 
     /// One in so many new connections is put on trial. Those that suffer already have less to lose.
     pub fn one_in(self) -> u32 {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::flows::{ACTIVE_FOR, Flows};
-use super::hosts::{HostKey, Hosts, Summary};
+use super::hosts::{FEWEST_HOSTS, HostKey, Hosts, Summary};
 use super::inquiry::Inquiry;
 use super::observation::Observation;
 use crate::base::units::{LinkId, LinkSet, Time};
@@ -21,18 +21,25 @@ const DEAD_AFTER: Duration = Duration::from_secs(2);
 /// They show that for this long after the last. TCP's timeouts soon grow beyond it.
 const STALL_MEMORY: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, Debug)]
+/// Of open connections, with no long gap between them.
+#[derive(Debug)]
 struct Stalls {
     first: Time,
     last: Time,
-    first_host: HostKey,
-    /// One host that has gone away stalls its flows on whichever link.
-    have_other_hosts: bool,
+    /// The first few. A host that has gone away stalls its flows on whichever link.
+    hosts: Vec<HostKey>,
 }
 
 impl Stalls {
-    fn show_dead_path(self, now: Time) -> bool {
-        self.have_other_hosts && self.last - self.first >= DEAD_AFTER && now - self.last <= STALL_MEMORY
+    fn add(&mut self, now: Time, host: HostKey) {
+        self.last = now;
+        if self.hosts.len() < FEWEST_HOSTS && !self.hosts.contains(&host) {
+            self.hosts.push(host);
+        }
+    }
+
+    fn show_dead_path(&self, now: Time) -> bool {
+        self.hosts.len() == FEWEST_HOSTS && self.last - self.first >= DEAD_AFTER && now - self.last <= STALL_MEMORY
     }
 }
 
@@ -112,11 +119,9 @@ impl Watched {
             path.answered_at = Some(now);
             path.stalls = None;
         }
-        if is_stalled {
-            let stalls =
-                path.stalls.get_or_insert(Stalls { first: now, last: now, first_host: host, have_other_hosts: false });
-            stalls.last = now;
-            stalls.have_other_hosts |= host != stalls.first_host;
+        if seen.stall.is_some() {
+            path.stalls.take_if(|stalls| now - stalls.last > STALL_MEMORY);
+            path.stalls.get_or_insert(Stalls { first: now, last: now, hosts: Vec::new() }).add(now, host);
         }
         if has_answered || is_stalled {
             path.flows.add(now, observation.flow, host, is_stalled);
@@ -189,7 +194,7 @@ impl Watched {
         if !self.has_answered_within(now, in_use, ACTIVE_FOR) {
             return LinkSet::default();
         }
-        let is_dead = |path: &&Path| path.stalls.is_some_and(|stalls| stalls.show_dead_path(now));
+        let is_dead = |path: &&Path| path.stalls.as_ref().is_some_and(|stalls| stalls.show_dead_path(now));
         self.paths.iter().filter(is_dead).map(|path| path.link).filter(|link| *link != in_use).collect()
     }
 }

@@ -10,6 +10,7 @@
 //!
 //! A SYN that is sent again is released too, so a link that drops it costs the connection one timeout.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use super::marking::{self, ALIVE};
 use super::nat;
 use super::nftables::{self, LABEL_BYTES, Labels, Meta, Set, Step, Transaction};
 use super::survey::client::Netlink;
-use crate::base::units::{Family, LinkId};
+use crate::base::units::{Family, LinkId, LinkSet};
 use crate::config::{Config, Dscp, Kernel};
 use crate::engine::passive::Question;
 use crate::engine::steering::TrialRoute;
@@ -258,9 +259,24 @@ impl Default for Marker {
 }
 
 impl Marker {
-    /// Makes these the marks for the next hold time. After a failure there are none. Without any,
-    /// the table goes, so that the kernel tracks no connections for our sake.
+    /// Makes these the marks for the next hold time.
     pub fn renew(&mut self, layout: Layout, routes: Vec<TrialRoute>) -> io::Result<()> {
+        let before = self.installed.as_ref().map_or(&[][..], |(.., before)| before);
+        let mut given_up: Vec<usize> = links_that_lose_addresses(before, &routes).iter().map(label_of).collect();
+        self.write(layout, routes)?;
+        if self.has_retries()? {
+            given_up.push(RELEASED);
+        }
+        if given_up.is_empty() {
+            return Ok(());
+        }
+        // An attempt that bears its link's address can only start afresh on another link.
+        nat::delete_unanswered(&mut self.netfilter, &labels(given_up))
+    }
+
+    /// After a failure there are no marks. Without any routes the table goes too,
+    /// so that the kernel tracks no connections for our sake.
+    fn write(&mut self, layout: Layout, routes: Vec<TrialRoute>) -> io::Result<()> {
         let installed = self.installed.take().filter(|(_, old, _)| *old == layout);
         if routes.is_empty() {
             return Ok(());
@@ -278,18 +294,24 @@ impl Marker {
         }
         marking::keep_alive(&mut changes, layout.hold_time);
         changes.commit(&socket)?;
-        self.free_unanswered(&layout)?;
         self.installed = Some((socket, layout, routes));
         Ok(())
     }
 
-    /// A released connection that bears its link's address can only start afresh on another link.
-    fn free_unanswered(&mut self, layout: &Layout) -> io::Result<()> {
+    /// Whether a connection on trial has just sent its SYN again.
+    fn has_retries(&mut self) -> io::Result<bool> {
+        let Some((_, layout, _)) = &self.installed else { return Ok(false) };
         for family in Family::BOTH {
             if !nftables::read_addresses(&mut self.netfilter, &layout.table_name(), &retried(family))?.is_empty() {
-                return nat::delete_unanswered(&mut self.netfilter, &labels([RELEASED]));
+                return Ok(true);
             }
         }
-        Ok(())
+        Ok(false)
     }
+}
+
+fn links_that_lose_addresses(before: &[TrialRoute], after: &[TrialRoute]) -> LinkSet {
+    let key = |route: &TrialRoute| (route.link, route.family, *route.addresses.start());
+    let kept: BTreeSet<_> = after.iter().map(key).collect();
+    before.iter().filter(|route| !kept.contains(&key(route))).map(|route| route.link).collect()
 }

@@ -10,6 +10,7 @@
 //! 2001:db8::/41. Provider `a` offers the shortest AS paths, so plain BGP prefers it.
 
 mod conversation;
+mod crowd;
 mod daemon;
 pub mod exchange;
 mod host;
@@ -28,6 +29,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 pub use conversation::Conversation;
+pub use crowd::Crowd;
 pub use daemon::Daemon;
 use host::World;
 pub use host::{Host, Process};

@@ -29,13 +29,20 @@ pub struct Impairment {
     /// From 0 to 1.
     pub loss: f64,
     pub duplicate: bool,
+    pub drops_tcp: bool,
 }
 
 impl Impairment {
     pub const BLACK_HOLE: Self = Self { loss: 1.0, ..Self::delay_ms(0) };
 
     pub const fn delay_ms(millis: u64) -> Self {
-        Self { delay: Duration::from_millis(millis), return_delay: Duration::ZERO, loss: 0.0, duplicate: false }
+        Self {
+            delay: Duration::from_millis(millis),
+            return_delay: Duration::ZERO,
+            loss: 0.0,
+            duplicate: false,
+            drops_tcp: false,
+        }
     }
 }
 
@@ -79,6 +86,11 @@ fn far_address(packet: &[u8], outbound: bool) -> Option<IpAddr> {
     }
 }
 
+fn is_tcp(packet: &[u8]) -> bool {
+    let offset = if packet.first().is_some_and(|first| first >> 4 == 4) { 9 } else { 6 };
+    packet.get(offset) == Some(&(libc::IPPROTO_TCP as u8))
+}
+
 fn carry(devices: [File; 2], stopped: &UnixStream, rules: &Rules, mut random: Random) {
     sys::raise_thread_priority();
     let mut held: BTreeMap<(Instant, u64), (usize, Vec<u8>)> = BTreeMap::new();
@@ -104,7 +116,8 @@ fn carry(devices: [File; 2], stopped: &UnixStream, rules: &Rules, mut random: Ra
             let matching = rules.iter().filter(|(prefix, _)| prefix.contains(&address));
             let rule =
                 matching.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, rule)| *rule).unwrap_or_default();
-            if outbound && random.random::<f64>() < rule.loss || held.len() >= CAPACITY {
+            let is_dropped = outbound && (random.random::<f64>() < rule.loss || rule.drops_tcp && is_tcp(packet));
+            if is_dropped || held.len() >= CAPACITY {
                 continue;
             }
             for _ in 0..=u8::from(outbound && rule.duplicate) {

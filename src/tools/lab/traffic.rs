@@ -1,6 +1,7 @@
 //! A user's traffic: steady pings from the edge that follow its forwarding table.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -56,14 +57,21 @@ impl Traffic {
         let period = since..Instant::now();
         std::thread::sleep(TIMEOUT + GAP);
         let pings = self.pings.lock().unwrap_or_else(PoisonError::into_inner);
-        let sent: Vec<_> = pings.iter().filter(|(at, _)| period.contains(at)).map(|(_, rtt)| *rtt).collect();
+        Experience::of(&pings, &period, GAP)
+    }
+}
+
+impl Experience {
+    /// Of the `tries` within `period`: when each began, and its RTT unless it was lost. Each stands for one `gap`.
+    pub(super) fn of(tries: &[(Instant, Option<Duration>)], period: &Range<Instant>, gap: Duration) -> Self {
+        let sent: Vec<_> = tries.iter().filter(|(at, _)| period.contains(at)).map(|(_, rtt)| *rtt).collect();
         let mut rtts: Vec<Duration> = sent.iter().flatten().copied().collect();
         rtts.sort();
         let lost = sent.len() - rtts.len();
-        Experience {
+        Self {
             median_rtt: rtts.get(rtts.len() / 2).copied(),
             loss: lost as f64 / sent.len().max(1) as f64,
-            lost_time: GAP * lost as u32,
+            lost_time: gap * lost as u32,
         }
     }
 }

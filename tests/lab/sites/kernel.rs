@@ -104,7 +104,7 @@ fn the_demo_runs_without_bird() -> Outcome {
     let printed = String::from_utf8(output.stdout)?;
     assert!(output.status.success(), "{printed}{}", String::from_utf8_lossy(&output.stderr));
     assert!(
-        printed.contains("steered by kernel routes") && printed.contains("3 of 3 destinations steered"),
+        printed.contains("steered by kernel routes") && printed.contains("4 of 4 destinations steered"),
         "{printed}"
     );
     Ok(())

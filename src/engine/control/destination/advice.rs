@@ -36,8 +36,8 @@ impl Destination {
         shared: &mut Shared,
     ) -> Option<Move> {
         let before = std::mem::replace(&mut self.choice.advice, advice);
-        if before.is_calm && !advice.is_calm {
-            self.calm_ended = Some(now);
+        if before.is_calm != advice.is_calm {
+            self.calm_ended = before.is_calm.then_some(now);
             let stretch = self.schedule_stretch(shared);
             self.schedule.restart(stretch, &mut shared.context(now, self.id, &self.policy));
         }

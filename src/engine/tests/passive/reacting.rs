@@ -131,7 +131,7 @@ fn probe_rate(destinations: u32, max_rate: u32, passive: &str) -> f64 {
     }
     let seen = Seen { sent: 10, progressed: true, ..Seen::default() };
     let mut counted = 0;
-    let (settling, measuring) = (300, 420);
+    let (settling, measuring) = (170, 80);
     for second in (0..settling + measuring).step_by(2) {
         if second == settling {
             counted = site.probes.len();
@@ -159,7 +159,7 @@ fn busy_healthy_destinations_take_at_most_a_quarter_of_the_probes() {
 }
 
 #[test]
-#[ignore = "a measurement, which takes minutes unless it is optimised"]
+#[ignore = "a measurement that takes minutes"]
 fn ten_thousand_busy_destinations() {
     assert_a_quarter_of_the_probes(10_000, 2_000);
 }

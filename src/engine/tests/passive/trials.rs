@@ -244,7 +244,7 @@ fn without_trials_or_in_observe_mode_no_connection_is_marked() {
     let mut world = World::silent(WATCHING, 1);
     world.run(30);
     assert_eq!((world.opened_on_trial, world.destination().trial_obstacle()), (0, None));
-    world.site.give(Event::Reload(Arc::new(parse(&format!("{MINIMAL}{TRYING}")).unwrap())));
+    world.site.give(Event::Reload(Arc::new(parse(format!("{MINIMAL}{TRYING}")).unwrap())));
     world.run(30);
     assert_eq!((world.opened_on_trial, world.destination().trial_obstacle()), (0, Some(TrialObstacle::ObserveMode)));
 }
@@ -274,8 +274,8 @@ fn a_trials_marks_go_at_once_with_the_route_the_link_or_the_operators_consent() 
         |site| site.give(Event::Carrier { link: B, is_present: false }),
         |site| site.give(Event::Drained([B].into_iter().collect())),
         |site| site.give(Event::Pins([(PREFIX.parse().unwrap(), A)].into())),
-        |site| site.give(Event::Reload(Arc::new(parse(&format!("{MINIMAL}{TRYING}")).unwrap()))),
-        |site| site.give(Event::Reload(Arc::new(parse(&format!("mode = \"enforce\"\n{MINIMAL}")).unwrap()))),
+        |site| site.give(Event::Reload(Arc::new(parse(format!("{MINIMAL}{TRYING}")).unwrap()))),
+        |site| site.give(Event::Reload(Arc::new(parse(format!("mode = \"enforce\"\n{MINIMAL}")).unwrap()))),
     ];
     for (number, fault) in faults.iter().enumerate() {
         let mut world = World::on_trial();
