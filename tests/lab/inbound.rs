@@ -122,6 +122,9 @@ impl Site {
         for prefix in [V4, V6] {
             await_status(&daemon, prefix, is_measured)?;
         }
+        let is_loaded =
+            |status: Value| (0..2).all(|own| status["inbound"]["prefixes"][own]["obstacle"] != "no-session");
+        wait_until("the router's table is whole", PATIENCE, || daemon.json(&["status"]).is_ok_and(is_loaded))?;
         Ok(daemon)
     }
 
@@ -199,13 +202,18 @@ fn survives_a_two_way_outage(software: Software) -> Outcome {
     site.await_plain()?;
     daemon.process.signal(Signal::SIGCONT)?;
     site.await_learned("a", 0, &[])?;
+    let is_saved = || {
+        let state = std::fs::read(site.lab.path("run/state/state.json")).unwrap_or_default();
+        serde_json::from_slice::<Value>(&state).is_ok_and(|state| state["announcements"][OWN[0]]["changes"][2].is_u64())
+    };
+    wait_until("the three changes have reached the disk", PATIENCE, is_saved).with_context(|| site.log())?;
     daemon.process.signal(Signal::SIGKILL)?;
     site.await_plain()?;
 
     // Withheld, lost in the hang, withheld again, and lost in the crash.
     drop(daemon);
     let status = site.lab.start_daemon(&site.config)?.json(&["status"])?;
-    assert!(status["inbound"]["prefixes"][0]["changes"].as_u64() >= Some(3), "{status}");
+    assert!(status["inbound"]["prefixes"][0]["changes"].as_u64() >= Some(4), "{}", status["inbound"]);
     Ok(())
 }
 
