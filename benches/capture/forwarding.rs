@@ -96,7 +96,10 @@ fn drive(load: &mut Load, span: Duration) -> Result<f64> {
 
 fn build() -> Result<(Lab, Host)> {
     let (lab, host) = site::build()?;
-    lab.provider("a").host.ip("route add blackhole 198.18.0.0/16\naddress add 198.19.0.1/32 dev lo")?;
+    lab.provider("a").host.ip("address add 198.19.0.1/32 dev lo")?;
+    // The made-up flows go to a neighbour that does not exist, so nothing is spent on them beyond the edge.
+    lab.edge
+        .ip("neighbour add 100.64.1.3 lladdr 02:00:00:00:00:03 dev wan-a\nroute add 198.18.0.0/16 via 100.64.1.3")?;
     Ok((lab, host))
 }
 

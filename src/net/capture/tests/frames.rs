@@ -31,10 +31,10 @@ pub fn with_options(mut header: TcpHeader, options: &[u8]) -> TcpHeader {
 pub fn ip(from: IpAddr, to: IpAddr, protocol: IpNumber, headers: &[u8], data: u16) -> Vec<u8> {
     let length = headers.len() as u16 + data;
     let mut packet = match (from, to) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => Ipv4Header::new(length, 64, protocol, from.octets(), to.octets())
-            .expect("a short packet")
-            .to_bytes()
-            .to_vec(),
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            let header = Ipv4Header::new(length, 64, protocol, from.octets(), to.octets()).expect("a short packet");
+            Ipv4Header { header_checksum: header.calc_header_checksum(), ..header }.to_bytes().to_vec()
+        }
         (IpAddr::V6(from), IpAddr::V6(to)) => {
             let (source, destination) = (from.octets(), to.octets());
             let header = Ipv6Header { source, destination, next_header: protocol, ..Ipv6Header::default() };
