@@ -189,6 +189,7 @@ impl Format {
         }
     }
 
+    /// It has no options, by which the capture tells it from a real connection.
     fn syn(&self, request: &Request, payload: &[u8]) -> TcpHeader {
         let mut header = TcpHeader::new(request.source.port(), self.tcp_port, request.token.bits(), 64_240);
         header.syn = true;
