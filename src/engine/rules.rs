@@ -198,6 +198,10 @@ pub fn expected_forwarding(destination: DestinationView<'_>) -> Expected {
         Some(link) => Expected::Override(link, rewritten(destination)),
         // Another controller's override is no choice of the router's own.
         None if !destination.state.routers.echoes.exact(destination.prefix()).is_empty() => Expected::BgpBest(None),
+        // Nor is a detour. A destination that fails over gets an override of its own, which outlasts that.
+        None if destination.state.detours.overrides_default_route(Family::of_prefix(destination.prefix())) => {
+            Expected::BgpBest(None)
+        }
         None => Expected::BgpBest(destination.assessment().by_attributes),
     }
 }

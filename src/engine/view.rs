@@ -394,7 +394,14 @@ impl<'a> DestinationView<'a> {
         }
     }
 
-    /// The same, but for a marked class the link of its mark.
+    /// The same, unless a detour takes the traffic off that link.
+    pub fn carrying_link(self) -> Option<LinkId> {
+        let link = self.forwarding_link()?;
+        let detour = self.state.detours.coverage(link, Family::of_prefix(self.prefix()));
+        detour.filter(|detour| detour.by_marks).map_or(Some(link), |detour| detour.to)
+    }
+
+    /// [`Self::forwarding_link`], but for a marked class the link of its mark.
     pub fn link_in_use(self) -> Option<LinkId> {
         self.state.overrides.mark(self.id).or_else(|| self.forwarding_link())
     }

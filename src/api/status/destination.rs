@@ -198,7 +198,7 @@ impl Destination {
         Self {
             prefix: destination.prefix(),
             policy: measured.policy().name.clone(),
-            active: destination.forwarding_link().map(name),
+            active: destination.carrying_link().map(name),
             returns_by: destination.returns_by().map(name),
             steered: in_force.is_some(),
             installed: match hold {

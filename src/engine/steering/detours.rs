@@ -47,9 +47,13 @@ pub struct Detours {
 impl Detours {
     /// `None` unless traffic is to leave `link`.
     pub fn coverage(&self, link: LinkId, family: Family) -> Option<Coverage> {
-        let Detour { leaving, to, overrides, marked } = &self.in_force[family];
-        let coverage = Coverage { to: *to, by_default_route: !overrides.is_empty(), by_marks: marked.contains(link) };
-        leaving.contains(link).then_some(coverage)
+        let Detour { leaving, to, marked, .. } = self.in_force[family];
+        let by_default_route = self.overrides_default_route(family);
+        leaving.contains(link).then_some(Coverage { to, by_default_route, by_marks: marked.contains(link) })
+    }
+
+    pub fn overrides_default_route(&self, family: Family) -> bool {
+        !self.in_force[family].overrides.is_empty()
     }
 
     pub fn override_count(&self) -> usize {

@@ -172,3 +172,13 @@ fn a_sound_site_that_probes_from_its_links_addresses_sends_nothing_more() {
     site.run(60);
     assert_eq!(site.probes.len() as u64 - site.engine.view().probe_counters().sent, before);
 }
+
+#[test]
+fn a_detour_is_not_taken_for_the_routers_own_choice_and_status_names_its_link() {
+    let mut site = site("");
+    site.give(Event::Evacuated([A].into_iter().collect()));
+    site.kernel = |_| by(B);
+    site.run(10);
+    let destination = site.engine.view().destination(FIRST);
+    assert_eq!((destination.bgp_best(), destination.carrying_link()), (Some(A), Some(B)));
+}
