@@ -193,14 +193,14 @@ fn processes_in(directory: &Path) -> usize {
 }
 
 #[test]
-fn the_demo_routes_around_four_faults_and_leaves_nothing() -> Outcome {
+fn the_demo_routes_around_five_faults_and_leaves_nothing() -> Outcome {
     let directory = tempfile::tempdir()?;
     let output = Command::new(PROGRAM).args(["demo", "--json"]).env("TMPDIR", directory.path()).output()?;
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let scenes: Vec<Value> = serde_json::from_slice(&output.stdout)?;
     let figure = |scene: usize, period: &str, name: &str| scenes[scene][period][name].as_f64().unwrap();
     assert!(figure(0, "before", "rtt_ms") > figure(0, "after", "rtt_ms"));
-    assert!((1..4).all(|scene| figure(scene, "before", "loss") > figure(scene, "after", "loss")), "{scenes:?}");
+    assert!((1..5).all(|scene| figure(scene, "before", "loss") > figure(scene, "after", "loss")), "{scenes:?}");
     assert_eq!((processes_in(directory.path()), fs::read_dir(directory.path())?.count()), (0, 0));
     Ok(())
 }

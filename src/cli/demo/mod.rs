@@ -1,7 +1,10 @@
-//! `routepilot demo`: four faults in the lab, and what a user's traffic made of each.
+//! `routepilot demo`: faults in the lab, and what a user's traffic made of each.
+
+mod outage;
 
 use std::fmt;
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -39,6 +42,8 @@ const BUSY_PREFIX: &str = "198.18.4.0/24";
 const BUSY_HOSTS: usize = 32;
 /// On the site's own network, so that either provider accepts it.
 const USERS_ADDRESS: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
+/// How long traffic is watched once it has moved: enough pings for a median.
+const AFTER_THE_MOVE: Duration = Duration::from_secs(2);
 
 #[derive(Serialize)]
 struct Period {
@@ -65,10 +70,18 @@ struct Demo {
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let demo = Demo { interrupted: catch_signals()?, narrate: !options.format.json };
-    let prefixes = FAULTS.map(|(_, prefix, ..)| prefix);
     let program = std::env::current_exe()?;
     let bgp = lab::locate("bird").is_ok();
-    let lab = if bgp { Lab::build(&program, 2, &prefixes) } else { Lab::build_without_bgp(&program, 2) }?;
+    let mut results = show_faults_of_paths(&demo, &program, bgp)?;
+    if bgp {
+        results.push(outage::show(&demo, &program)?);
+    }
+    options.format.print(&Summary(results))
+}
+
+fn show_faults_of_paths(demo: &Demo, program: &Path, bgp: bool) -> anyhow::Result<Vec<FaultResult>> {
+    let prefixes = FAULTS.map(|(_, prefix, ..)| prefix);
+    let lab = if bgp { Lab::build(program, 2, &prefixes) } else { Lab::build_without_bgp(program, 2) }?;
     let edge = if bgp { "running BIRD" } else { "steered by kernel routes (BIRD is not installed)" };
     demo.say(&format!(
         "Built a small Internet in throwaway namespaces: an edge {edge}, providers a and b, far hosts."
@@ -94,7 +107,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let results =
         FAULTS.into_iter().map(|fault| demo.inject_fault(&lab, &daemon, fault)).collect::<anyhow::Result<_>>()?;
     demo.say(&format!("\n$ routepilot status\n{}", daemon.ask(&["status"])?))?;
-    options.format.print(&Summary(results))
+    Ok(results)
 }
 
 impl Demo {
@@ -125,7 +138,7 @@ impl Demo {
         let line =
             daemon.moves().into_iter().rfind(|line| line.contains(prefix)).context("the daemon logged no move")?;
         self.say(&format!("  after {:.1} s: {line}", took.as_secs_f64()))?;
-        self.wait("some traffic has passed", || moved.elapsed() > Duration::from_secs(2))?;
+        self.wait("some traffic has passed", || moved.elapsed() > AFTER_THE_MOVE)?;
         Ok(FaultResult {
             fault,
             prefix,
