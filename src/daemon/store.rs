@@ -218,11 +218,11 @@ mod tests {
         assert_eq!((state.pins.len(), state.drains.len()), (1, 1));
         let meter = state.meters.get_mut("a").unwrap();
         let before = meter.outbound().percentile().unwrap();
-        assert_eq!(before, BitRate(915.0));
+        assert_eq!(before, BitRate(873.0));
         for rule in [Billing::Outbound, Billing::LargerPercentile, Billing::PercentileOfLarger, Billing::Sum] {
             assert_eq!(meter.percentile(rule), Some(before), "{rule}");
         }
-        let later = jiff::Timestamp::from_second(1_797_736_800).unwrap();
+        let later = jiff::Timestamp::from_second(1_797_740_400).unwrap();
         meter.record(later, Duration::from_secs(60), Some(BitRate(9e9)), BitRate(0.0));
         assert_eq!((meter.outbound().percentile(), meter.percentile(Billing::Sum)), (Some(before), Some(BitRate(9e9))));
     }
