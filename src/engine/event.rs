@@ -45,7 +45,10 @@ pub enum Event {
     /// The same, of a probe that compares the members of an exchange.
     ContestProbe(ProbeEvent),
     /// What became of a [`SendHealthProbe`](super::Action::SendHealthProbe).
-    HealthReply(Reply),
+    HealthReply {
+        arrived: Time,
+        reply: Reply,
+    },
     HealthProbeFailed(ProbeId),
     /// Someone else wants to send a probe under the cap, and waits for [`PermitProbe`](super::Action::PermitProbe).
     ProbePermitWanted,

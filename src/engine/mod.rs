@@ -153,7 +153,7 @@ impl Engine {
                 }
             }
             Event::ContestProbe(event) => tell(&mut state.exchanges.contests, now, event),
-            Event::HealthReply(reply) => state.health.on_reply(now, &reply),
+            Event::HealthReply { arrived, reply } => state.health.on_reply(arrived, &reply),
             Event::HealthProbeFailed(id) => state.health.on_send_error(id),
             Event::ProbePermitWanted => self.permit_wanted_at = Some(now),
             Event::Observed(observations) => watching::on_observed(now, &observations, state),

@@ -129,9 +129,10 @@ impl Health {
         self.probes.next_to_send()
     }
 
-    pub fn on_reply(&mut self, now: Time, reply: &Reply) {
+    /// The driver may read a reply long after it has `arrived`.
+    pub fn on_reply(&mut self, arrived: Time, reply: &Reply) {
         if let Some(probe) = self.probes.take_answered(reply) {
-            self.watches[Family::of(reply.target)].on_reply(now, &probe, reply.returned_by);
+            self.watches[Family::of(reply.target)].on_reply(arrived, &probe, reply.returned_by);
         }
     }
 

@@ -345,14 +345,15 @@ impl Site {
     fn run_for(&mut self, span: Duration) {
         let end = self.now + span;
         while self.now < end {
-            let queues = [&self.replies, &self.check_replies, &self.contest_replies, &self.health_replies];
+            // Like the daemon, it reads the replies that judge providers only at its next deadline.
+            let queues = [&self.replies, &self.check_replies, &self.contest_replies];
             let arrivals = queues.into_iter().flatten().map(|(at, _)| *at);
             self.now = arrivals.chain(self.engine.deadline()).fold(end, Time::min).max(self.now);
             for (at, reply) in self.check_replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.engine.handle(at, Event::Probe(ProbeEvent::CheckReply(reply)));
             }
-            for (at, reply) in self.health_replies.extract_if(.., |(at, _)| *at <= self.now) {
-                self.engine.handle(at, Event::HealthReply(reply));
+            for (arrived, reply) in self.health_replies.extract_if(.., |(at, _)| *at <= self.now) {
+                self.engine.handle(self.now, Event::HealthReply { arrived, reply });
             }
             for (arrived, reply) in self.contest_replies.extract_if(.., |(at, _)| *at <= self.now) {
                 self.engine.handle(self.now, Event::ContestProbe(ProbeEvent::Reply { arrived, reply }));

@@ -152,7 +152,9 @@ impl Receiver {
         match packet {
             Packet::Reply(reply) => Event::Probe(self.with_arrival(reply, reading, stamp)),
             Packet::ContestReply(reply) => Event::ContestProbe(self.with_arrival(reply, reading, stamp)),
-            Packet::HealthReply(reply) => Event::HealthReply(reply),
+            Packet::HealthReply(reply) => {
+                Event::HealthReply { arrived: reading.arrival(self.emptied, stamp).unwrap_or(reading.now), reply }
+            }
             Packet::CheckReply { reply, mtu: None } => Event::Probe(ProbeEvent::CheckReply(reply)),
             Packet::CheckReply { reply, mtu: Some(mtu) } => Event::Probe(ProbeEvent::CheckTooBig { id: reply.id, mtu }),
         }
