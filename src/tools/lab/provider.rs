@@ -104,8 +104,9 @@ impl Provider {
     pub fn set_forwarding(&self, forwards: bool) -> anyhow::Result<()> {
         let verb = if forwards { "del" } else { "add" };
         for family in ["-4", "-6"] {
-            let rules = format!("rule {verb} iif customer blackhole\nrule {verb} iif internet blackhole");
-            self.host.run("ip", &[family, "-batch", "-"], &rules)?;
+            // The last is there only in a lab with a router beyond the providers.
+            let rules = ["customer", "internet", "world"].map(|port| format!("rule {verb} iif {port} blackhole\n"));
+            self.host.run("ip", &[family, "-batch", "-"], &rules.concat())?;
         }
         Ok(())
     }
