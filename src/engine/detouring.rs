@@ -10,7 +10,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::action::{Action, Notice};
-use super::health::{Candidate, Direction, Outage, OutageNews, Witness};
+use super::health::{Candidate, Outage, OutageNews, Witness};
 use super::reconciler::Reconciler;
 use super::routes::KernelPreference;
 use super::routes::decision::{best_paths, link_of};
@@ -60,11 +60,10 @@ fn review_witnesses(family: Family, state: &mut State) {
 
 /// The links that all traffic should leave.
 fn leaving(family: Family, state: &State) -> LinkSet {
-    let fails_outbound = |outage: Outage| outage.direction != Direction::Inbound;
     let must_leave = |link: &LinkId| {
         // A router drops such a link's routes by itself. The kernel keeps them.
         let lacks_carrier = state.config.kernel.steering.is_some() && !state.controller.carrier().contains(*link);
-        state.health.outage(*link, family).is_some_and(fails_outbound)
+        state.health.outage(*link, family).is_some_and(Outage::fails_outbound)
             || state.detours.evacuated.contains(*link)
             || lacks_carrier
     };

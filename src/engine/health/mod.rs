@@ -117,7 +117,7 @@ impl Health {
             let activity = controller.activity(*link, family);
             let is_in_doubt = provider.is_in_doubt && activity.is_silent() || !controller.carrier().contains(*link);
             let has_reply = [activity.last_reply, provider.own_reply, provider.site_reply].into_iter().any(is_fresh);
-            let fails_outbound = provider.outage.is_some_and(|outage| outage.direction != Direction::Inbound);
+            let fails_outbound = provider.outage.is_some_and(Outage::fails_outbound);
             let carries = has_reply && !is_in_doubt && !fails_outbound;
             let brings_back = is_fresh(activity.last_arrival) || is_fresh(provider.arrival);
             self.carrying[family].set(*link, carries);

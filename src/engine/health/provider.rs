@@ -23,6 +23,12 @@ pub struct Outage {
     pub sound_since: Option<Time>,
 }
 
+impl Outage {
+    pub fn fails_outbound(self) -> bool {
+        self.direction != Direction::Inbound
+    }
+}
+
 /// A provider's outage has begun, changed its direction, or ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutageNews {

@@ -117,7 +117,7 @@ impl Netlink {
             Ok(RouteNetlinkMessage::NewRoute(found)) => Ok(Route::read(&found).map(|mut route| {
                 // For IPv6 the kernel may name another route of the same next-hop object.
                 if !route.prefix.contains(&address) {
-                    route.prefix = IpNet::new_assert(address, 0).trunc();
+                    route.prefix = Family::of(address).everything();
                 }
                 route
             })),
