@@ -1,7 +1,7 @@
 //! routepilot, a route controller for a multihomed stub AS.
 //!
 //! The product is the `routepilot` command, and the library's whole interface is [`main`].
-//! `docs/architecture.md` describes the modules.
+//! `docs/development/architecture.md` describes the modules.
 
 mod api;
 mod base;

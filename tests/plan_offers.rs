@@ -62,7 +62,7 @@ fn each_search_answers_in_json_with_no_further_flags() {
 #[test]
 fn the_manual_shows_what_its_examples_print() {
     let desk = Desk::new();
-    let examples: Vec<_> = include_str!("../docs/offers.md").split("$ routepilot plan ").skip(1).collect();
+    let examples: Vec<_> = include_str!("../docs/research/offers.md").split("$ routepilot plan ").skip(1).collect();
     assert!(examples.len() >= 3);
     for example in examples {
         let (line, shown) = example.split("```").next().unwrap().split_once('\n').unwrap();

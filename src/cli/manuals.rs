@@ -68,7 +68,7 @@ One TOML file. Durations, rates and percentages carry units. An unknown key is a
         let font = if line.starts_with('#') { 'R' } else { 'B' };
         page += &format!("\\&\\f{font}{}\\fR\n", line.replace('\\', "\\e").replace('-', "\\-"));
     }
-    page + ".fi\n.SH SEE ALSO\nroutepilot(8), routepilot\\-check(8), /usr/share/doc/routepilot/docs/configuration.md\n"
+    page + ".fi\n.SH SEE ALSO\nroutepilot(8), routepilot\\-check(8), /usr/share/doc/routepilot/docs/reference/configuration.md\n"
 }
 
 fn write(file: &Path, contents: &[u8]) -> anyhow::Result<()> {

@@ -70,7 +70,7 @@ pub struct Criterion {
     pub weight: f64,
 }
 
-/// Each field is the key of the same name; `docs/configuration.md` explains them.
+/// Each field is the key of the same name; `docs/reference/configuration.md` explains them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
     pub name: String,

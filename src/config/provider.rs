@@ -42,7 +42,7 @@ pub enum Load {
     Flows(Flows),
 }
 
-/// Each field is the key of the same name; `docs/prices.md` explains them.
+/// Each field is the key of the same name; `docs/guide/prices.md` explains them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pricing {
     pub objective: Goal,

@@ -31,7 +31,7 @@ fn the_commented_example_shows_the_true_defaults() {
 
 #[test]
 fn every_policy_key_is_in_the_example_and_the_reference() {
-    let reference = include_str!("../../docs/configuration.md");
+    let reference = include_str!("../../docs/reference/configuration.md");
     for key in policy::KEYS {
         assert!(FULL.contains(&format!("{key} = ")), "{key} is not in the example");
         assert!(reference.contains(&format!("`{key}`")), "{key} is not in the reference");

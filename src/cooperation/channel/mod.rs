@@ -1,6 +1,6 @@
 //! Authenticated sessions over TCP: what the protocol between sites and COOP have in common.
 //!
-//! `docs/protocols.md` specifies the wire format. `frame` and `session` do no I/O.
+//! `docs/development/protocols.md` specifies the wire format. `frame` and `session` do no I/O.
 
 mod connection;
 mod endpoint;

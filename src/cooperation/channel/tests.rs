@@ -154,7 +154,7 @@ fn no_message_is_over_4096_bytes_and_a_longer_one_is_refused_at_its_header() {
     assert_eq!(frame::unframe(&mut &[&[0xff; 16][..], &[0x10, 1, 4]].concat()[..]), Err(Fault::Header));
 }
 
-/// The tag was worked out from `docs/protocols.md` with Python's `hmac`.
+/// The tag was worked out from `docs/development/protocols.md` with Python's `hmac`.
 #[test]
 fn the_first_open_is_as_the_specification_has_it() {
     let hex: String = drain(&mut caller(identity("acme"), SECRET)).0.iter().map(|byte| format!("{byte:02x}")).collect();

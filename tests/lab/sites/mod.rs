@@ -1,4 +1,4 @@
-//! The set-ups of `docs/sites.md`.
+//! The set-ups of `docs/guide/sites.md`.
 
 mod bmp;
 mod installed;
