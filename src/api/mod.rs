@@ -6,6 +6,7 @@ pub mod peers;
 pub mod routes;
 pub mod socket;
 pub mod status;
+pub mod traceroute;
 
 use std::fmt;
 use std::time::Duration;
