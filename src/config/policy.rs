@@ -128,7 +128,7 @@ pub struct Policy {
     pub contention_window: RangeInclusive<Duration>,
 }
 
-pub(super) const KEYS: &[&str] = &[
+const KEYS: &[&str] = &[
     "probes-per-slot",
     "slot",
     "importance",

@@ -1,3 +1,5 @@
+mod reference;
+
 use proptest::prelude::*;
 
 use super::*;
@@ -27,15 +29,6 @@ fn the_commented_example_shows_the_true_defaults() {
         (full.mode, full.control_socket, full.state_dir),
         (minimal.mode, minimal.control_socket, minimal.state_dir)
     );
-}
-
-#[test]
-fn every_policy_key_is_in_the_example_and_the_reference() {
-    let reference = include_str!("../../docs/reference/configuration.md");
-    for key in policy::KEYS {
-        assert!(FULL.contains(&format!("{key} = ")), "{key} is not in the example");
-        assert!(reference.contains(&format!("`{key}`")), "{key} is not in the reference");
-    }
 }
 
 #[test]
