@@ -5,15 +5,17 @@ use std::fmt;
 use anyhow::bail;
 use ipnet::IpNet;
 use rand::SeedableRng;
+use sd_notify::NotifyState;
 use serde::Serialize;
 
-use super::{ConfigFile, Format, run};
+use super::{ConfigFile, Format, failure, run};
 use crate::api::rounded;
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{BitRate, Price, Share, Time};
 use crate::config::provider::{self, Load, Provider};
 use crate::cooperation::prices::pricing::Pricer;
 use crate::cooperation::prices::{Flow, egress, load_file, server};
+use crate::daemon;
 use crate::engine::control::Random;
 
 #[derive(clap::Args)]
@@ -48,12 +50,13 @@ struct Row {
 }
 
 pub fn run(file: &ConfigFile, options: &Options) -> anyhow::Result<()> {
-    let provider = Provider::load(file.config.as_deref().unwrap_or(provider::DEFAULT_PATH.as_ref()))?;
+    let path = file.config.as_deref().unwrap_or(provider::DEFAULT_PATH.as_ref());
     if options.plan {
-        return options.format.print(&plan(&provider)?);
+        return options.format.print(&plan(&Provider::load(path)?)?);
     }
+    let provider = Provider::load_with_keys(path).map_err(failure::while_loading)?;
     options.log.start_log();
-    server::run(provider)
+    server::run(provider, || daemon::notify(NotifyState::Ready)).map_err(failure::while_serving)
 }
 
 fn plan(provider: &Provider) -> anyhow::Result<Report> {

@@ -6,12 +6,12 @@ use std::process::ExitCode;
 
 use crate::daemon::logging;
 
-/// `EX_CONFIG` of `sysexits.h`. The unit names it in `RestartPreventExitStatus`.
+/// `EX_CONFIG` of `sysexits.h`. Each unit names it in `RestartPreventExitStatus`.
 const BAD_CONFIGURATION: u8 = 78;
 
-/// A failure of the daemon that will recur until the operator changes something.
+/// A failure of a service that will recur until the operator changes something.
 #[derive(Debug)]
-pub struct Permanent(pub anyhow::Error);
+struct Permanent(anyhow::Error);
 
 impl fmt::Display for Permanent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -20,6 +20,29 @@ impl fmt::Display for Permanent {
 }
 
 impl std::error::Error for Permanent {}
+
+/// Marks a failure to read a configuration or a key as permanent, unless it may pass.
+pub fn while_loading(error: anyhow::Error) -> anyhow::Error {
+    match error_number(&error) {
+        // The file may be sound: the box was unable to read it just now.
+        Some(libc::EIO | libc::ENOMEM | libc::EMFILE | libc::ENFILE | libc::ESTALE | libc::ETIMEDOUT) => error,
+        _ => Permanent(error).into(),
+    }
+}
+
+/// Marks a service's failure as permanent if its settings ask for what it may not do.
+pub fn while_serving(error: anyhow::Error) -> anyhow::Error {
+    match error_number(&error) {
+        // They name a port or a directory that we may not use.
+        Some(libc::EACCES | libc::EROFS) => Permanent(error).into(),
+        // An address that is not up yet, or a lock that `doctor` holds, mends itself.
+        _ => error,
+    }
+}
+
+fn error_number(error: &anyhow::Error) -> Option<i32> {
+    error.downcast_ref::<io::Error>()?.raw_os_error()
+}
 
 pub fn report(error: &anyhow::Error) -> ExitCode {
     // The journal files a line at priority `info` unless it begins with another, and 3 is `err`.

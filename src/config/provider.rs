@@ -42,7 +42,7 @@ pub enum Load {
     Flows(Flows),
 }
 
-/// Each field is the key of the same name; `docs/guide/prices.md` explains them.
+/// Each field is the key of the same name; `docs/reference/configuration.md` explains them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pricing {
     pub objective: Goal,
@@ -80,6 +80,15 @@ impl Provider {
         Document::open(path)?.read(Self::read)
     }
 
+    /// As the server needs it.
+    pub fn load_with_keys(path: &Path) -> anyhow::Result<Self> {
+        let provider = Self::load(path)?;
+        for customer in &provider.customers {
+            customer.key.load()?;
+        }
+        Ok(provider)
+    }
+
     /// How often loads are taken and prices renewed.
     pub fn interval(&self) -> Duration {
         match &self.load {
@@ -115,7 +124,7 @@ impl Provider {
             Some(flows) => Load::Flows(flows),
             None => Load::File {
                 path: top
-                    .require("load-file", "load-file = \"/var/lib/routepilot/load.csv\", or a [flows] table")?
+                    .require("load-file", "load-file = \"/var/lib/routepilot-coop/load.csv\", or a [flows] table")?
                     .path()?,
                 interval: span("interval", 500, 3_600, 10)?,
             },

@@ -126,6 +126,6 @@ async fn serve(config: Arc<Config>, file: PathBuf, log: Log) -> anyhow::Result<(
 }
 
 /// Outside systemd there is nobody to tell, and under it a lost message shows as a timeout.
-fn notify(state: NotifyState<'_>) {
+pub fn notify(state: NotifyState<'_>) {
     let _ = sd_notify::notify(&[state]);
 }

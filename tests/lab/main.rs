@@ -27,6 +27,7 @@ mod routers;
 mod sites;
 mod starting;
 mod traffic;
+mod units;
 
 use std::path::Path;
 use std::process::Command;

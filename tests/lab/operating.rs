@@ -171,17 +171,6 @@ fn a_steady_state_is_silent() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn systemd_accepts_the_unit() -> Outcome {
-    let directory = tempfile::tempdir()?;
-    let unit = directory.path().join("routepilot.service");
-    fs::write(&unit, include_str!("../../systemd/routepilot.service").replace("/usr/bin/routepilot", PROGRAM))?;
-    let output = Command::new(locate("systemd-analyze")?).arg("verify").arg(&unit).output()?;
-    let remarks = String::from_utf8(output.stderr)?;
-    assert!(output.status.success() && !remarks.contains("routepilot"), "{remarks}");
-    Ok(())
-}
-
 /// The processes that have `directory` on their command line.
 fn processes_in(directory: &Path) -> usize {
     let command_lines = fs::read_dir("/proc")

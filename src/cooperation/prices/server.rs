@@ -59,21 +59,19 @@ struct Server {
     problem: Option<String>,
 }
 
-pub fn run(provider: Provider) -> anyhow::Result<()> {
+/// The customers' keys must be loaded. `on_ready` is called once they can connect.
+pub fn run(provider: Provider, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
-    let outcome = runtime.block_on(serve(Arc::new(provider)));
+    let outcome = runtime.block_on(serve(Arc::new(provider), on_ready));
     // A plan under way is of no use any more.
     runtime.shutdown_background();
     outcome
 }
 
-async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
+async fn serve(provider: Arc<Provider>, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    for customer in &provider.customers {
-        customer.key.load()?;
-    }
     let clock = Clock::start();
     // A file must be sound at the start, and flow records must gather for an interval.
     let (mut source, first) = match &provider.load {
@@ -99,6 +97,7 @@ async fn serve(provider: Arc<Provider>) -> anyhow::Result<()> {
     let exits = provider.exits.len();
     let customers = provider.customers.len();
     info!(%listen, exits, customers, "quoting prices on {listen} for {exits} exits and {customers} customers");
+    on_ready();
 
     let mut ticks = tokio::time::interval_at(clock.instant(first), provider.interval());
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
