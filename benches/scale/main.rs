@@ -3,6 +3,7 @@
 //!     scripts/bench scale [NAME...]
 
 mod feed;
+mod history;
 mod probing;
 mod routing;
 mod site;
@@ -21,6 +22,7 @@ fn main() -> Result<()> {
         ("churn", routing::churn),
         ("outage", routing::outage),
         ("questions", probing::questions),
+        ("history", history::month),
         ("turns", turns::longest),
         ("growth", probing::growth),
     ];

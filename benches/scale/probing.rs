@@ -63,7 +63,7 @@ fn floor(site: &Site) -> Result<f64> {
     })
 }
 
-fn get(site: &Site, route: &str) -> Result<usize> {
+pub fn get(site: &Site, route: &str) -> Result<usize> {
     let mut stream = site.lab.edge.enter(|| Ok(TcpStream::connect("127.0.0.1:9179")?))?;
     write!(stream, "GET {route} HTTP/1.0\r\nHost: localhost\r\n\r\n")?;
     let mut answer = Vec::new();

@@ -11,6 +11,8 @@ use crate::cooperation::channel::Endpoint;
 use crate::engine::control::Clocks;
 use crate::engine::peers;
 
+const ESTABLISHED: &str = "established";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
     pub state: String,
@@ -22,9 +24,9 @@ pub struct Peer {
     pub name: String,
     /// Null for a reflector alone.
     pub session: Option<Session>,
-    clocks: String,
+    pub clocks: String,
     /// How far its clock is ahead, where that shows.
-    clock_offset_ms: Option<f64>,
+    pub clock_offset_ms: Option<f64>,
     pub note: String,
     /// What it asks of our traffic to it.
     levels: Vec<Level>,
@@ -42,8 +44,12 @@ struct Level {
 
 impl Session {
     pub fn of(sessions: &Endpoint, name: &str) -> Self {
-        let state = if sessions.is_up(name) { "established" } else { "down" };
+        let state = if sessions.is_up(name) { ESTABLISHED } else { "down" };
         Self { state: state.to_owned(), problem: sessions.problem(name) }
+    }
+
+    pub fn is_established(&self) -> bool {
+        self.state == ESTABLISHED
     }
 }
 

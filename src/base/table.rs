@@ -9,6 +9,11 @@ impl Table {
         Self(vec![headings.iter().map(|heading| (*heading).to_owned()).collect()])
     }
 
+    /// The headings first.
+    pub fn rows(&self) -> &[Vec<String>] {
+        &self.0
+    }
+
     pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
         self.0.push(cells.iter().map(ToString::to_string).collect());
     }

@@ -9,6 +9,7 @@ mod doctor;
 mod explain;
 mod failure;
 mod files;
+mod incidents;
 mod init;
 mod manuals;
 mod orders;
@@ -20,6 +21,7 @@ mod router_config;
 mod routes;
 mod run;
 mod simulate;
+mod span;
 mod status;
 
 use std::fmt::Display;
@@ -64,8 +66,10 @@ enum Command {
     Admit(admit::Options),
     #[command(flatten)]
     Order(orders::Order),
-    /// Sum up the history by provider and period
+    /// Sum up the history: each link by period, and what steering was worth
     Report(report::Options),
+    /// List the times when a link lost packets or failed, or print one for a provider's ticket
+    Incidents(incidents::Options),
     /// Print the router's side of the set-up
     RouterConfig(router_config::Options),
     /// Check this box, its links and its routers, and say how to fix each fault
@@ -143,6 +147,7 @@ pub fn main() -> ExitCode {
         Command::Admit(options) => admit::run(&file, &options),
         Command::Order(order) => orders::run(&file, order),
         Command::Report(options) => report::run(&file, &options),
+        Command::Incidents(options) => incidents::run(&file, &options),
         Command::RouterConfig(options) => router_config::run(&file, &options),
         Command::Doctor(options) => doctor::run(&file, &options),
         Command::Reflect(options) => reflect::run(options),

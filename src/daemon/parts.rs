@@ -214,7 +214,11 @@ impl Daemon {
     }
 
     pub fn counts(&self) -> DaemonCounts {
+        let view = self.engine.view();
         DaemonCounts {
+            link_loads: self.load_sampler.report(view.config()),
+            price_sessions: self.prices.report(view.config()),
+            peers: self.peers.report(view),
             longest_turn: self.longest_turn,
             flows: self.flows.as_ref().map(FlowService::counters),
             capture: self.capture.as_ref().map(CaptureService::counters),

@@ -47,8 +47,11 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     let nat_due = daemon.nat.step(now, view, daemon.prober.flows());
     let writers_due = [daemon.classes.flush(now), daemon.trials.flush(now), daemon.detours.flush(now)];
     daemon.recorder.flush(now);
-    let counts = daemon.counts();
-    let monitor_has_work = daemon.monitor.watch(now, view, counts);
+    if daemon.monitor.is_snapshot_due(now) {
+        let counts = daemon.counts();
+        daemon.monitor.begin_snapshot(now, view, counts);
+    }
+    let monitor_has_work = daemon.monitor.watch(now, view);
     if let Some(unfinished) = daemon.status_jobs.pop_front().and_then(|job| job.proceed(view, now)) {
         daemon.status_jobs.push_front(unfinished);
     }
@@ -140,7 +143,10 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
             let events = daemon.events.clone();
             tokio::task::spawn_blocking(move || events.blocking_send(Event::Balanced(Box::new(job.solve()))).is_ok());
         }
-        Action::Record(sample) => daemon.recorder.add(&sample, view),
+        Action::Record(sample) => {
+            daemon.recorder.add(&sample, view);
+            daemon.monitor.on_sample(view, &sample);
+        }
         Action::RecordTraffic(record) => daemon.recorder.add_traffic(&record, view),
         Action::Report(notice) => {
             daemon.recorder.on_notice(&notice, view);

@@ -45,8 +45,9 @@ pub enum Action {
 
     /// Solve it where it holds nothing up, and hand back the result.
     Balance(Box<BalanceJob>),
-    /// Only while the configuration asks for a recording.
+    /// Only while the configuration asks for a recording or a history.
     Record(Sample),
+    /// Only for a recording.
     RecordTraffic(TrafficRecord),
     Report(Notice),
 }

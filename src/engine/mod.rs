@@ -300,7 +300,7 @@ impl Engine {
         let bias = |index: usize| config.links.get(index).map_or(Duration::ZERO, |link| link.bias).into();
         state.controller.set_biases(std::array::from_fn(bias));
         state.verifier.set_max_probe_rate(config.probe.max_rate);
-        state.controller.report_samples(config.record.is_some());
+        state.controller.report_samples(config.record.is_some() || config.monitoring.history.enabled);
         if old.load != config.load {
             self.balancing.replace_settings(&config.load);
         }

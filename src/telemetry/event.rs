@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use crate::api::status;
 use crate::base::units::{Family, LinkId};
+use crate::engine::control::PathFault;
 use crate::engine::health::OutageNews;
 use crate::engine::inbound::{InboundNotice, Step};
 use crate::engine::steering::Obstacle;
@@ -24,6 +25,8 @@ pub enum Event {
         reason: &'static str,
         why: String,
         cap: Option<Obstacle>,
+        /// Not of a class, which only follows its prefix into an incident.
+        fault: Option<PathFault>,
     },
     /// A move failed its check.
     Undone {
@@ -69,7 +72,9 @@ impl Event {
                 let why =
                     moved.explain(from.as_deref().unwrap_or("BGP's choice"), to.as_deref().unwrap_or("BGP's choice"));
                 let id = moved.destination;
-                Self::Move { prefix: prefix(id), class: class(id), from, to, reason: moved.reason.code(), why, cap }
+                let reason = moved.reason.code();
+                let fault = moved.fault().filter(|_| class(id).is_none());
+                Self::Move { prefix: prefix(id), class: class(id), from, to, reason, why, cap, fault }
             }
             Notice::Inbound(ref news) => Self::inbound(view, news),
             Notice::MemberChanged(_) => return None,
@@ -130,7 +135,7 @@ impl Event {
     pub fn fields(&self) -> Vec<(&'static str, String)> {
         let mut fields = vec![("event", self.kind().to_owned())];
         match self {
-            Self::Move { prefix, class, from, to, reason, why, cap } => {
+            Self::Move { prefix, class, from, to, reason, why, cap, .. } => {
                 fields.extend([
                     ("prefix", prefix.to_string()),
                     ("from", from.clone().unwrap_or_default()),

@@ -1,6 +1,7 @@
 //! The read-only HTTP server, on a thread of its own.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
-use axum::response::{Html, IntoResponse, Response};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
@@ -18,7 +19,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::recent::Recent;
-use super::{Event, Snapshot, Troubles, metrics};
+use super::{Event, Reading, Snapshot, Troubles, metrics, page};
 use crate::api::{self, socket::Call};
 
 /// Further ones wait, so that clients cannot use up the daemon's file descriptors.
@@ -29,14 +30,15 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HEADER_BYTES: usize = 16_384;
 /// However many clients ask, the loop is asked for the status no more often than this.
 const STATUS_CACHE_TIME: Duration = Duration::from_secs(1);
-/// The page is one file, and may fetch from this server alone.
-const CONTENT_POLICY: &str =
-    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:";
 
-struct Shared {
+type Cached = tokio::sync::Mutex<Option<(Instant, Bytes)>>;
+
+pub(super) struct Shared {
     /// Held only to add an entry or to copy pointers, so the loop never waits for a client.
     recent: Mutex<Recent>,
-    status: tokio::sync::Mutex<Option<(Instant, Bytes)>>,
+    status: Cached,
+    brief: Cached,
+    pub history: page::History,
     caller: mpsc::Sender<Call>,
     troubles: Arc<Troubles>,
 }
@@ -46,8 +48,27 @@ impl Shared {
         self.recent.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn recent(&self) -> Recent {
+    pub fn recent(&self) -> Recent {
         self.lock().clone()
+    }
+
+    /// The loop's answer, as JSON.
+    pub async fn ask(&self, request: api::Request) -> anyhow::Result<String> {
+        let (answer, reply) = api::socket::Answer::channel();
+        let _ = self.caller.send((request, answer)).await;
+        reply.await.context("the daemon gave no answer")?
+    }
+
+    async fn ask_seldom(&self, request: api::Request, cached: &Cached) -> Response {
+        let mut cached = cached.lock().await;
+        if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < STATUS_CACHE_TIME) {
+            return json(body.clone());
+        }
+        let Ok(body) = self.ask(request).await.map(Bytes::from) else {
+            return unavailable("the daemon gave no status");
+        };
+        *cached = Some((Instant::now(), body.clone()));
+        json(body)
     }
 }
 
@@ -56,6 +77,7 @@ pub struct Server(Arc<Shared>);
 impl Server {
     pub(super) fn start(
         listen: SocketAddr,
+        history: Option<PathBuf>,
         caller: mpsc::Sender<Call>,
         troubles: &Arc<Troubles>,
     ) -> anyhow::Result<Self> {
@@ -64,18 +86,17 @@ impl Server {
         listener.set_nonblocking(true)?;
         let shared = Arc::new(Shared {
             recent: Mutex::default(),
-            status: Default::default(),
+            status: Cached::default(),
+            brief: Cached::default(),
+            history: page::History::new(history),
             caller,
             troubles: Arc::clone(troubles),
         });
-        let routes = Router::new()
-            .route(
-                "/",
-                get(async || ([(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY)], Html(include_str!("page.html")))),
-            )
+        let routes = page::routes()
             .route("/metrics", get(scrape))
             .route("/health", get(health))
             .route("/status.json", get(status))
+            .route("/brief.json", get(brief))
             .route("/events.json", get(async |State(shared): WithShared| json(shared.recent().events().to_string())))
             .route("/rtt", get(async |State(shared): WithShared| json(shared.recent().chart(None).to_string())))
             .route("/rtt/{*prefix}", get(chart))
@@ -90,8 +111,8 @@ impl Server {
         Ok(Self(shared))
     }
 
-    pub fn on_snapshot(&self, snapshot: Arc<Snapshot>) {
-        self.0.lock().on_snapshot(snapshot);
+    pub fn on_snapshot(&self, snapshot: Arc<Snapshot>, readings: Arc<Vec<Reading>>) {
+        self.0.lock().on_snapshot(snapshot, readings);
     }
 
     pub fn on_event(&self, event: Event) {
@@ -99,7 +120,7 @@ impl Server {
     }
 }
 
-type WithShared = State<Arc<Shared>>;
+pub(super) type WithShared = State<Arc<Shared>>;
 
 async fn serve(listener: std::net::TcpListener, routes: Router) -> std::io::Result<()> {
     let listener = TcpListener::from_std(listener)?;
@@ -134,11 +155,11 @@ async fn check_host(State(loopback): State<bool>, request: Request, next: Next) 
     next.run(request).await
 }
 
-fn json(body: impl IntoResponse) -> Response {
+pub(super) fn json(body: impl IntoResponse) -> Response {
     ([(header::CONTENT_TYPE, "application/json")], body).into_response()
 }
 
-fn unavailable(why: &str) -> Response {
+pub(super) fn unavailable(why: &str) -> Response {
     (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")).into_response()
 }
 
@@ -164,20 +185,11 @@ async fn health(State(shared): WithShared) -> Response {
 }
 
 async fn status(State(shared): WithShared) -> Response {
-    let mut cached = shared.status.lock().await;
-    if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < STATUS_CACHE_TIME) {
-        return json(body.clone());
-    }
-    let (answer, reply) = api::socket::Answer::channel();
-    let _ = shared.caller.send((api::Request::Status, answer)).await;
-    match reply.await {
-        Ok(Ok(text)) => {
-            let body = Bytes::from(text);
-            *cached = Some((Instant::now(), body.clone()));
-            json(body)
-        }
-        _ => unavailable("the daemon gave no status"),
-    }
+    shared.ask_seldom(api::Request::Status, &shared.status).await
+}
+
+async fn brief(State(shared): WithShared) -> Response {
+    shared.ask_seldom(api::Request::Brief, &shared.brief).await
 }
 
 async fn chart(State(shared): WithShared, Path(prefix): Path<String>) -> Response {

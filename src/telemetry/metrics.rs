@@ -1,6 +1,6 @@
-//! Prometheus metrics. Labels name links, routers and fixed words, never destinations.
+//! Prometheus metrics. Labels name links, routers, peers, classes and fixed words, never destinations.
 //!
-//! The library writes label values as they are, which is safe as links have plain names.
+//! The library writes label values as they are, which is safe as all those names are plain.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,7 +13,9 @@ use prometheus_client::registry::Registry;
 use super::Troubles;
 use super::recent::Recent;
 use super::snapshot::{Link, Snapshot};
+use crate::api::peers::{Peer, clock_word};
 use crate::base::input::values::Keyword;
+use crate::engine::control::Clocks;
 use crate::engine::passive::Outcome;
 use crate::net::flows::Trouble;
 
@@ -40,7 +42,57 @@ const BY_LINK: &[(&str, &str, Reading)] = &[
     ("link_traffic_resent_ratio", "Mean of the paths' shares of data sent again", |l| l.traffic.resent.value()),
     ("link_traffic_unanswered_ratio", "Mean of the paths' shares of unanswered SYNs", |l| l.traffic.unanswered.value()),
     ("link_paths_shunned", "Destinations whose traffic left the link after a trial", |l| Some(l.paths_shunned.into())),
+    ("link_load_bytes_per_second", "Outbound load", |l| l.meter.load_bps.map(bytes)),
+    ("link_inbound_bytes_per_second", "Inbound load", |l| l.meter.inbound_bps.map(bytes)),
+    ("link_capacity_bytes_per_second", "The configured capacity", |l| l.meter.capacity_bps.map(bytes)),
+    ("link_commit_bytes_per_second", "The configured commit", |l| l.meter.commit_bps.map(bytes)),
+    ("link_billed_bytes_per_second", "The rate that the month is billed at so far", |l| l.meter.billed_bps.map(bytes)),
+    ("link_free_intervals", "Intervals that may still pass the commit", |l| l.meter.free_intervals.map(f64::from)),
+    ("link_price_session_up", "Whether the provider's COOP server is connected", |l| {
+        l.has_price_session.map(f64::from)
+    }),
+    ("link_price_ratio", "Mean of the provider's quotes, from 0 to 1", |l| l.quote.value()),
+    ("link_exchange_members", "Members that stand for some destination", |l| Some(l.members.as_ref()?.len() as f64)),
 ];
+
+/// Prometheus counts in bytes.
+fn bytes(bits: u64) -> f64 {
+    bits as f64 / 8.0
+}
+
+fn gauges<'a>(label: &'static str, values: impl Iterator<Item = (&'a String, Option<f64>)>) -> Gauges {
+    let family = Gauges::default();
+    for (name, value) in values.filter_map(|(name, value)| Some((name, value?))) {
+        family.get_or_create(&[(label, name.clone())]).set(value);
+    }
+    family
+}
+
+fn register_links(registry: &mut Registry, now: &Snapshot) {
+    let by_link = |read: &dyn Fn(&Link) -> Option<f64>| gauges("link", now.links.iter().map(|l| (&l.name, read(l))));
+    for (name, help, read) in BY_LINK {
+        registry.register(*name, *help, by_link(read));
+    }
+    let best = by_link(&|link| now.share(link.best_weight));
+    registry.register("link_best_ratio", "Share of the traffic for which the link has the best path", best);
+    let carried = by_link(&|link| now.share(link.carried_weight));
+    registry.register("link_carried_ratio", "Share of the destinations' traffic that the link carries", carried);
+    let classes = Family::<[(&str, String); 2], Gauge>::default();
+    for link in &now.links {
+        for (class, count) in &link.classes {
+            classes.get_or_create(&[("link", link.name.clone()), ("class", class.clone())]).set((*count).into());
+        }
+    }
+    registry.register("class_destinations", "Destinations whose traffic of the class the link carries", classes);
+}
+
+fn register_peers(registry: &mut Registry, peers: &[Peer]) {
+    let by_peer = |read: fn(&Peer) -> Option<f64>| gauges("peer", peers.iter().map(|peer| (&peer.name, read(peer))));
+    let sessions = by_peer(|peer| Some(peer.session.as_ref()?.is_established().into()));
+    registry.register("peer_session_up", "Whether the session with the cooperating site is established", sessions);
+    let clocks = by_peer(|peer| Some((peer.clocks == clock_word(Some(Clocks::Synchronised))).into()));
+    registry.register("peer_clocks_synchronised", "Whether one-way delays toward it can be trusted", clocks);
+}
 
 pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Result<String, std::fmt::Error> {
     let mut registry = Registry::with_prefix("routepilot");
@@ -49,6 +101,7 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
         ("destinations", "Destinations being measured", now.prefixes.len() as f64),
         ("destinations_unsteerable", "Destinations that have an obstacle", now.unsteerable.into()),
         ("destinations_probed_less", "Destinations whose traffic is busy and healthy", now.probed_less.into()),
+        ("classes_steered", "Classes of destinations that are marked for a link", now.classes_steered.into()),
         ("trials_running", "Trials that are under way", now.trials_running as f64),
         ("paths_held_down", "Paths that are held down after a move was undone", now.held_down as f64),
         ("inbound_steps_held", "Inbound steps that are called for but not taken", now.inbound_held as f64),
@@ -60,13 +113,8 @@ pub(super) fn render(now: &Snapshot, recent: &Recent, troubles: &Troubles) -> Re
     ] {
         registry.register(name, help, ConstGauge::new(value));
     }
-    for (name, help, read) in BY_LINK {
-        let family = Gauges::default();
-        for (link, value) in now.links.iter().filter_map(|link| Some((link, read(link)?))) {
-            family.get_or_create(&[("link", link.name.clone())]).set(value);
-        }
-        registry.register(*name, *help, family);
-    }
+    register_links(&mut registry, now);
+    register_peers(&mut registry, &now.daemon.peers);
     let sessions = Gauges::default();
     for (router, up) in &now.routers {
         sessions.get_or_create(&[("router", router.to_string())]).set(f64::from(*up));

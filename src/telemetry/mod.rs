@@ -8,28 +8,35 @@ mod event;
 pub mod history;
 mod http;
 mod metrics;
+mod page;
+mod reading;
 mod recent;
 mod snapshot;
 pub mod trace;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use event::Event;
+use history::{Input, Probed};
+use jiff::Timestamp;
+use reading::Reading;
 pub use snapshot::DaemonCounts;
 use snapshot::Snapshot;
 use tokio::sync::mpsc;
 
 use crate::api::socket::Call;
+use crate::api::traceroute::Traceroute;
 use crate::base::units::Time;
 use crate::config::Config;
+use crate::engine::control::Sample;
 use crate::engine::{Notice, View};
 
 /// Destinations that a snapshot takes in at each turn of the loop: under a millisecond's work.
-const SLICE: usize = 1_000;
+const SLICE: usize = 500;
 
 /// How monitoring itself fares.
 #[derive(Default)]
@@ -45,7 +52,11 @@ pub struct Monitor {
     command: Option<command::Runner>,
     interval: Duration,
     sampled: Time,
-    unfinished: Option<Snapshot>,
+    /// The wall clock at that time. Probes are dated from it, which spares reading it for each.
+    sampled_ms: i64,
+    unfinished: Option<(Snapshot, Vec<Reading>)>,
+    /// The configuration whose links the history has been told.
+    told: Weak<Config>,
     /// The links whose every measured path was down at the last snapshot.
     dead: Vec<String>,
     links: HashMap<String, bool>,
@@ -59,13 +70,16 @@ impl Monitor {
         let troubles = Arc::new(Troubles::default());
         let (caller, calls) = mpsc::channel(1);
         let writer = || history::Writer::start(&config.state_dir, settings.history, &troubles);
+        let file = settings.history.enabled.then(|| config.state_dir.join(history::FILE));
         let monitor = Self {
-            http: settings.http.map(|listen| http::Server::start(listen, caller, &troubles)).transpose()?,
+            http: settings.http.map(|listen| http::Server::start(listen, file, caller, &troubles)).transpose()?,
             history: settings.history.enabled.then(writer).transpose()?,
             command: settings.on_event.as_ref().map(|hook| command::Runner::start(hook, &troubles)).transpose()?,
             interval: settings.history.interval,
             sampled: now,
+            sampled_ms: Timestamp::now().as_millisecond(),
             unfinished: None,
+            told: Weak::new(),
             dead: Vec::new(),
             links: HashMap::new(),
             sessions: HashMap::new(),
@@ -77,19 +91,50 @@ impl Monitor {
         if let Some(event) = Event::of(view, notice) {
             self.publish(view, event);
         }
+        if let (Notice::Incident(incident), Some(history)) = (notice, &mut self.history) {
+            history.add(Input::SharedAs { link: view.config().link_name(incident.link).to_owned(), asn: incident.asn });
+        }
     }
 
-    /// Notices links and sessions that have changed, and works on a snapshot if one is due. Tells
-    /// whether that is unfinished.
-    pub fn watch(&mut self, now: Time, view: View<'_>, counts: DaemonCounts) -> bool {
-        if now >= self.sampled + self.interval && self.unfinished.is_none() {
-            // Nothing was measured during a stall, so it is not counted.
-            let covers = (now - self.sampled).min(2 * self.interval + Duration::from_secs(1));
-            self.sampled = now;
-            self.unfinished = Some(Snapshot::begin(view, covers, counts));
+    pub fn on_sample(&mut self, view: View<'_>, sample: &Sample) {
+        let destination = view.destination(sample.destination);
+        let Some(history) = self.history.as_mut().filter(|_| destination.class().is_none()) else { return };
+        let config = view.config();
+        if self.told.as_ptr() != Arc::as_ptr(config) {
+            self.told = Arc::downgrade(config);
+            history.add(Input::Links(config.links.iter().map(|link| link.name.clone()).collect()));
         }
-        if let Some(snapshot) = self.unfinished.take_if(|snapshot| snapshot.add_destinations(now, view, SLICE)) {
-            self.on_snapshot(Arc::new(snapshot));
+        let Sample { at, link, rtt, amends, .. } = *sample;
+        let time_ms = self.sampled_ms + (at - self.sampled).as_millis() as i64;
+        history.add(Input::Probed(Probed { time_ms, prefix: destination.prefix(), link, rtt, amends }));
+    }
+
+    pub fn on_traceroute(&mut self, trace: Traceroute) {
+        if let Some(history) = &mut self.history {
+            history.add(Input::Trace(Box::new(trace)));
+        }
+    }
+
+    pub fn is_snapshot_due(&self, now: Time) -> bool {
+        now >= self.sampled + self.interval && self.unfinished.is_none()
+    }
+
+    pub fn begin_snapshot(&mut self, now: Time, view: View<'_>, counts: DaemonCounts) {
+        // Nothing was measured during a stall, so it is not counted.
+        let covers = (now - self.sampled).min(2 * self.interval + Duration::from_secs(1));
+        let snapshot = Snapshot::begin(view, covers, counts);
+        self.sampled = now;
+        self.sampled_ms = snapshot.at.as_millisecond();
+        self.unfinished = Some((snapshot, Vec::with_capacity(view.destination_count())));
+    }
+
+    /// Notices links and sessions that have changed, and works on the snapshot that has been begun. Tells
+    /// whether that is unfinished.
+    pub fn watch(&mut self, now: Time, view: View<'_>) -> bool {
+        let finished =
+            self.unfinished.take_if(|(snapshot, readings)| snapshot.add_destinations(now, view, SLICE, readings));
+        if let Some((snapshot, readings)) = finished {
+            self.on_snapshot(Arc::new(snapshot), Arc::new(readings));
         }
         for (id, link) in view.config().live_links() {
             let up = view.carrier().contains(id) && !self.dead.contains(&link.name);
@@ -108,21 +153,22 @@ impl Monitor {
         self.unfinished.is_some()
     }
 
-    fn on_snapshot(&mut self, snapshot: Arc<Snapshot>) {
+    fn on_snapshot(&mut self, snapshot: Arc<Snapshot>, readings: Arc<Vec<Reading>>) {
         let dead = snapshot.links.iter().filter(|link| link.carrier && !link.is_up);
         self.dead = dead.map(|link| link.name.clone()).collect();
         self.links.retain(|name, _| snapshot.links.iter().any(|link| link.name == *name));
         if let Some(history) = &mut self.history {
-            history.on_snapshot(&snapshot);
+            history.add(Input::Snapshot(Arc::clone(&snapshot), Arc::clone(&readings)));
         }
         if let Some(http) = &self.http {
-            http.on_snapshot(snapshot);
+            http.on_snapshot(snapshot, readings);
         }
     }
 
     fn publish(&mut self, view: View<'_>, event: Event) {
         if let Some(history) = &mut self.history {
-            history.on_event(&event);
+            let time_ms = Timestamp::now().as_millisecond();
+            history.add(Input::Event { time_ms, mode: view.config().mode, event: Box::new(event.clone()) });
         }
         if let Some(command) = &mut self.command {
             command.on_event(&event, view.config().mode);

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{Event, Snapshot};
+use super::{Event, Reading, Snapshot};
 use crate::api::rounded;
 
 /// An hour's, by default.
@@ -20,13 +20,16 @@ const MAX_EVENTS: usize = 1000;
 #[derive(Clone, Default)]
 pub struct Recent {
     pub snapshots: VecDeque<Arc<Snapshot>>,
+    /// Of the newest.
+    pub readings: Arc<Vec<Reading>>,
     events: VecDeque<Arc<(Timestamp, Event)>>,
     /// By reason, since the start.
     pub moves: BTreeMap<&'static str, u64>,
 }
 
 impl Recent {
-    pub fn on_snapshot(&mut self, snapshot: Arc<Snapshot>) {
+    pub fn on_snapshot(&mut self, snapshot: Arc<Snapshot>, readings: Arc<Vec<Reading>>) {
+        self.readings = readings;
         self.snapshots.push_back(snapshot);
         let size =
             |s: &Arc<Snapshot>| s.prefixes.capacity() * size_of::<IpNet>() + s.rtts.capacity() * size_of::<f32>();

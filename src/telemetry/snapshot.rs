@@ -1,20 +1,25 @@
 //! The engine summed by link, in one pass over the destinations that may span a few turns of the loop.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
-use crate::api::status::LongestTurn;
+use super::reading::{PathReading, Reading};
+use crate::api::peers::{Peer, Session};
+use crate::api::status::{LinkLoad, LongestTurn};
 use crate::base::units::{BitRate, Family, LinkId, Time};
 use crate::config::{self, Mode};
-use crate::engine::control::{Counters, PathState};
+use crate::engine::control::Counters;
 use crate::engine::inbound::Step;
 use crate::engine::{DestinationView, View, passive};
 use crate::net::{capture, flows};
 
-#[derive(Clone, Copy, Debug, Default)]
+/// It is part of the history's stored format.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Mean {
     pub sum: f64,
     pub weight: f64,
@@ -22,7 +27,11 @@ pub struct Mean {
 
 impl Mean {
     fn add(&mut self, value: f64) {
-        self.merge(Self { sum: value, weight: 1.0 }, 1.0);
+        self.add_weighted(value, 1.0);
+    }
+
+    pub fn add_weighted(&mut self, value: f64, weight: f64) {
+        self.merge(Self { sum: value, weight: 1.0 }, weight);
     }
 
     pub fn merge(&mut self, other: Self, scale: f64) {
@@ -77,11 +86,28 @@ pub struct Link {
     pub figures: Figures,
     pub traffic: Traffic,
     pub paths_shunned: u32,
+    pub meter: LinkLoad,
+    /// Per Mbit/s over the commit.
+    pub price: f64,
+    /// The weight of the destinations that it carries, and of those for which it has the best path.
+    pub carried_weight: f64,
+    pub best_weight: f64,
+    /// Whether the session with its provider's COOP server is established, and what that quotes.
+    pub has_price_session: Option<bool>,
+    pub quote: Mean,
+    /// On an exchange: the members that stand for some destination, each with the number carried by it.
+    pub members: Option<BTreeMap<IpAddr, (Option<u32>, u32)>>,
+    /// By class: the destinations whose traffic of that class it carries.
+    pub classes: BTreeMap<String, u32>,
 }
 
 /// What the daemon counts, and the engine does not.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct DaemonCounts {
+    /// These two are by link.
+    pub link_loads: Vec<LinkLoad>,
+    pub price_sessions: Vec<Option<Session>>,
+    pub peers: Vec<Peer>,
     pub longest_turn: LongestTurn,
     pub flows: Option<flows::Counters>,
     pub capture: Option<capture::Counters>,
@@ -110,6 +136,9 @@ pub struct Snapshot {
     pub inbound_changes: Vec<(&'static str, u64)>,
     pub inbound_held: usize,
     pub inbound_unsteerable: usize,
+    pub classes_steered: u32,
+    /// Of all destinations.
+    pub weight: f64,
     pub prefixes: Vec<IpNet>,
     /// Milliseconds by destination, then link; NaN where there is no figure.
     pub rtts: Vec<f32>,
@@ -133,6 +162,11 @@ impl Snapshot {
             inbound_load: inbound.traffic(id).and_then(|traffic| traffic.inbound),
             withheld: steps(id).filter(|step| *step == Step::Withhold).count(),
             discouraged: steps(id).filter(|step| *step != Step::Withhold).count(),
+            meter: daemon.link_loads[id.index()],
+            price: link.price,
+            has_price_session: daemon.price_sessions[id.index()].as_ref().map(Session::is_established),
+            members: link.is_exchange().then(BTreeMap::new),
+            classes: config.classes.iter().map(|class| (class.name.clone(), 0)).collect(),
             ..Link::default()
         };
         let routers = view.routers().zip(&config.bgp.routers);
@@ -155,50 +189,78 @@ impl Snapshot {
             inbound_changes: inbound.change_counts(),
             inbound_held: inbound.held().count(),
             inbound_unsteerable: inbound.prefixes().iter().filter(|own| own.conditions.obstacle.is_some()).count(),
+            classes_steered: 0,
+            weight: 0.0,
             prefixes: Vec::new(),
             rtts: Vec::new(),
         }
     }
 
-    /// Takes in up to `limit` more destinations, and tells whether that was all of them.
-    pub fn add_destinations(&mut self, now: Time, view: View<'_>, limit: usize) -> bool {
+    /// Takes in up to `limit` more destinations, and adds each to `readings`. Tells whether that was all of them.
+    pub fn add_destinations(&mut self, now: Time, view: View<'_>, limit: usize, readings: &mut Vec<Reading>) -> bool {
         // By name, since a reload may come between two calls.
         let column_of = |link: &config::Link| self.links.iter().position(|own| own.name == link.name);
         let columns: Vec<Option<usize>> = view.config().links.iter().map(column_of).collect();
+        let column = |link: LinkId| columns[link.index()];
         let before = self.prefixes.len();
         for destination in view.destinations_after(self.prefixes.last().copied()).take(limit) {
-            self.add(now, destination, |link| columns[link.index()]);
+            let reading = Reading::of(destination, column);
+            self.add_reading(&reading);
+            self.add_details(now, destination, column);
+            readings.push(reading);
         }
         self.prefixes.len() - before < limit
     }
 
-    fn add(&mut self, now: Time, destination: DestinationView<'_>, column: impl Fn(LinkId) -> Option<usize>) {
-        self.prefixes.push(destination.prefix());
-        self.unsteerable += u32::from(destination.obstacle().is_some());
-        self.probed_less += u32::from(destination.measured().advice().is_calm);
+    fn add_reading(&mut self, reading: &Reading) {
+        self.prefixes.push(reading.prefix);
+        self.unsteerable += u32::from(reading.obstacle.is_some());
+        self.weight += reading.weight();
         let row = self.rtts.len();
         self.rtts.resize(row + self.links.len(), f32::NAN);
-        let rtts = &mut self.rtts[row..];
+        for path in &reading.paths {
+            self.links[path.column].add_path(path);
+            self.rtts[row + path.column] = path.rtt.unwrap_or(f64::NAN) as f32;
+        }
+        if let Some(column) = reading.forwarding {
+            self.links[column].carried += 1;
+        }
+        if let Some(column) = reading.carrying {
+            self.links[column].carried_weight += reading.weight();
+        }
+        if let Some(column) = reading.best {
+            self.links[column].best_weight += reading.weight();
+        }
+        let rtt = |column: Option<usize>| reading.path(column?)?.rtt;
+        let saving = |column: Option<usize>| Some((column?, rtt(reading.bgp)? - rtt(column)?));
+        if let Some((column, saved)) = saving(reading.forwarding) {
+            self.links[column].figures.gain.add(saved);
+        }
+        if let Some((column, saved)) = saving(reading.wanted.or(reading.forwarding)) {
+            self.links[column].figures.offer.add(saved);
+        }
+    }
+
+    /// What only the metrics and the overview tell, as sums.
+    fn add_details(&mut self, now: Time, destination: DestinationView<'_>, column: impl Fn(LinkId) -> Option<usize>) {
+        self.probed_less += u32::from(destination.measured().advice().is_calm);
         for link in destination.links().iter() {
             let Some(column) = column(link) else { continue };
             self.links[column].add_traffic(now, destination, link);
-            if let Some(rtt) = self.links[column].add_path(destination, link) {
-                rtts[column] = rtt as f32;
+            self.links[column].add_offer(destination, link);
+        }
+        for class in destination.classes() {
+            self.classes_steered += u32::from(class.steered_to().is_some());
+            let carried = class.link_in_use().and_then(&column).zip(class.class_name());
+            if let Some(count) = carried.and_then(|(column, name)| self.links[column].classes.get_mut(name)) {
+                *count += 1;
             }
         }
+    }
 
-        let rtt = |link: LinkId| Some(f64::from(rtts[column(link)?])).filter(|rtt| rtt.is_finite());
-        let saving = |link: Option<LinkId>| Some((column(link?)?, rtt(destination.bgp_best()?)? - rtt(link?)?));
-        let active = destination.forwarding_link();
-        if let Some(column) = active.and_then(&column) {
-            self.links[column].carried += 1;
-        }
-        if let Some((column, saved)) = saving(active) {
-            self.links[column].figures.gain.add(saved);
-        }
-        if let Some((column, saved)) = saving(destination.measured().wanted().or(active)) {
-            self.links[column].figures.offer.add(saved);
-        }
+    /// The part of all traffic that `weight` is.
+    pub fn share(&self, weight: f64) -> Option<f64> {
+        (self.weight > 0.0).then(|| weight / self.weight)
     }
 }
 
@@ -213,18 +275,26 @@ impl Link {
         }
     }
 
-    /// Gives the path's RTT, if it has one.
-    fn add_path(&mut self, destination: DestinationView<'_>, link: LinkId) -> Option<f64> {
-        let path = destination.path(link);
-        match path.state {
-            PathState::Unknown => return None,
-            PathState::Down => self.paths_down += 1,
-            PathState::Up => self.paths_up += 1,
+    /// Its provider's price, and its member on an exchange.
+    fn add_offer(&mut self, destination: DestinationView<'_>, link: LinkId) {
+        if let Some(price) = destination.measured().quoted(link) {
+            self.quote.add(price.0);
         }
-        self.figures.loss.add(if path.state == PathState::Down { 1.0 } else { path.loss.observed().0 });
-        self.figures.within_bounds.add(f64::from(destination.is_within_bounds(link) == Some(true)));
-        let rtt = path.quality?.rtt.finite()?;
-        self.figures.rtt.add(rtt);
-        Some(rtt)
+        if let Some(members) = &mut self.members
+            && let Some(member) = destination.member(link)
+        {
+            let (_, carried) = members.entry(member.address).or_insert((member.asn, 0));
+            *carried += u32::from(destination.forwarding_link() == Some(link));
+        }
+    }
+
+    fn add_path(&mut self, path: &PathReading) {
+        self.paths_down += u32::from(path.is_down);
+        self.paths_up += u32::from(!path.is_down);
+        self.figures.loss.add(path.loss);
+        self.figures.within_bounds.add(path.is_within_bounds.into());
+        if let Some(rtt) = path.rtt {
+            self.figures.rtt.add(rtt);
+        }
     }
 }

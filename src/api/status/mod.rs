@@ -89,7 +89,7 @@ pub struct Link {
     pub load: LinkLoad,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct LinkLoad {
     /// Outbound.
     pub load_bps: Option<u64>,

@@ -37,6 +37,12 @@ impl Outage {
             exposed: coverage.and_then(|coverage| exposed(coverage, view.config().mode)).map(str::to_owned),
         })
     }
+
+    /// What has failed, without what is done about it.
+    pub fn summary(&self) -> String {
+        let how = if self.direction == "both" { "in both directions" } else { &self.direction };
+        format!("the provider fails {how} in {}", self.family.replace("ip", "IP"))
+    }
 }
 
 fn exposed(coverage: Coverage, mode: Mode) -> Option<&'static str> {
@@ -53,8 +59,7 @@ fn exposed(coverage: Coverage, mode: Mode) -> Option<&'static str> {
 
 impl fmt::Display for Outage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let how = if self.direction == "both" { "in both directions" } else { &self.direction };
-        write!(f, "the provider fails {how} in {}", self.family.replace("ip", "IP"))?;
+        f.write_str(&self.summary())?;
         if self.recovering {
             write!(f, ", though it answers again")?;
         }

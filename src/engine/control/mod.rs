@@ -40,7 +40,7 @@ use balance::LinkHeadroom;
 pub use decide::bounds::{Violation, violation};
 pub use decide::damping::Delay;
 pub use decide::price::Quote;
-pub use decide::reason::{Move, Reason};
+pub use decide::reason::{Move, PathFault, Reason};
 pub use decide::traffic::{TrafficAdvice, TrafficFigures, TrialResult};
 use destination::PreparedProbe;
 pub use destination::{Destination, Eligibility, Offer, Spec};

@@ -217,7 +217,8 @@ impl Site {
             }
             Action::Balance(job) => self.engine.handle(self.now, Event::Balanced(Box::new(job.solve()))),
             Action::Report(notice) => self.notices.push(notice),
-            Action::PermitProbe | Action::Record(_) | Action::RecordTraffic(_) => panic!("nobody asked for {action:?}"),
+            Action::Record(_) => {}
+            Action::PermitProbe | Action::RecordTraffic(_) => panic!("nobody asked for {action:?}"),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Classes, cooperating sites, STAMP against another implementation, and providers' prices.
 
 mod classes;
-mod prices;
+pub mod prices;
 mod sites;
 mod stamp;
 
@@ -12,7 +12,7 @@ use routepilot::lab::Process;
 use super::*;
 
 /// A file with a key of its own for each `number`.
-fn key_file(lab: &Lab, number: u8) -> anyhow::Result<PathBuf> {
+pub fn key_file(lab: &Lab, number: u8) -> anyhow::Result<PathBuf> {
     let file = lab.path(&format!("{number}.key"));
     std::fs::write(&file, format!("{number:02x}").repeat(32) + "\n")?;
     std::fs::set_permissions(&file, std::os::unix::fs::PermissionsExt::from_mode(0o600))?;

@@ -44,7 +44,7 @@ fn set_load(lab: &Lab, link: &str, megabits: &str) -> Outcome {
     Ok(fs::rename(lab.path("next"), lab.path(&format!("{link}.csv")))?)
 }
 
-fn server_with_file(lab: &Lab, link: &str, megabits: &str) -> anyhow::Result<Process> {
+pub fn server_with_file(lab: &Lab, link: &str, megabits: &str) -> anyhow::Result<Process> {
     set_load(lab, link, megabits)?;
     server(lab, link, [&format!("load-file = {:?}", lab.path(&format!("{link}.csv"))), "", ""])
 }

@@ -6,6 +6,10 @@ use super::traffic::TrialResult;
 use crate::base::units::{BitRate, DestinationId, LinkId, Millis, Price, Share, Time};
 use crate::engine::control::measure::window::Quality;
 
+/// A move to a better path counts as one for loss if the old path lost this much more: by a factor for
+/// traffic, and in standard errors for probes.
+const CLEARLY_MORE: f64 = 2.0;
+
 /// Why a destination changed link.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reason {
@@ -57,6 +61,13 @@ pub struct Move {
     pub to_quality: Option<Quality>,
 }
 
+/// What was wrong with a path that was left.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PathFault {
+    Loss(Share),
+    Outage,
+}
+
 impl Reason {
     /// The stable word for logs and CSV.
     pub fn code(self) -> &'static str {
@@ -82,6 +93,24 @@ impl Reason {
 }
 
 impl Move {
+    /// `None` unless it leaves a path for its loss, or because that is dead.
+    pub fn fault(&self) -> Option<PathFault> {
+        match self.reason {
+            Reason::PathDown { .. } | Reason::CarrierLost => Some(PathFault::Outage),
+            Reason::LessLoss(proof) => Some(PathFault::Loss(proof.active.observed())),
+            Reason::BoundExceeded(Violation::Loss { measured, .. }) => Some(PathFault::Loss(measured)),
+            Reason::Trial(TrialResult { home, tried }) => {
+                let [old, new] = [home, tried].map(|figures| figures.resent.0.max(figures.unanswered.0));
+                (old > CLEARLY_MORE * new).then_some(PathFault::Loss(Share(old)))
+            }
+            Reason::BetterPath | Reason::BoundExceeded(_) | Reason::LeastBad => {
+                let (old, new) = self.from_quality.zip(self.to_quality)?;
+                old.is_lossier_than(&new, CLEARLY_MORE).then(|| PathFault::Loss(old.loss.observed()))
+            }
+            _ => None,
+        }
+    }
+
     /// The reason with its figures, given the names of the two links.
     pub fn explain(&self, from: &str, to: &str) -> String {
         let figures = |quality: Option<Quality>| match quality {

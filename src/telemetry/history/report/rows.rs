@@ -1,19 +1,16 @@
-//! The history summed by period and link, for `routepilot report`.
+//! The links' records, summed by period.
 
-use std::fmt;
-use std::ops::Range;
-use std::path::Path;
-
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use jiff::Timestamp;
-use rusqlite::{Connection, OpenFlags};
 use serde::Serialize;
 
-use super::store::is_initialised;
+use super::length;
 use crate::api::rounded;
 use crate::base::input::csv::cell;
 use crate::base::table::{Table, or_dash};
 use crate::base::units::{Millis, Share};
+use crate::telemetry::history::reader::{Reader, Span};
+use crate::telemetry::history::series::rounded_share;
 
 /// The report is built in memory.
 const MAX_ROWS: usize = 100_000;
@@ -24,10 +21,7 @@ const QUERY: &str = "SELECT coalesce(time / ?3 * ?3, min(time)), link, total(obs
     FROM record WHERE time >= ?1 AND time < ?2 GROUP BY time / ?3, link ORDER BY time / ?3, link";
 
 #[derive(Debug, Serialize)]
-pub struct Summary {
-    version: u32,
-    rows: Vec<Row>,
-}
+pub struct Rows(Vec<Row>);
 
 #[derive(Debug, Serialize)]
 struct Row {
@@ -45,25 +39,13 @@ struct Row {
     gain_on_offer_ms: Option<f64>,
 }
 
-/// `span` and `period` are in seconds.
-pub fn read(path: &Path, span: Range<i64>, period: Option<u32>) -> anyhow::Result<Summary> {
-    let rows = query(path, span, period).with_context(|| format!("cannot read the history in {}", path.display()))?;
-    ensure!(rows.len() <= MAX_ROWS, "the report has over {MAX_ROWS} rows: choose a longer --period or a shorter span");
-    Ok(Summary { version: 1, rows })
-}
-
-fn query(path: &Path, span: Range<i64>, period: Option<u32>) -> anyhow::Result<Vec<Row>> {
-    // The system's message tells a missing file from a forbidden one; SQLite's does not.
-    std::fs::File::open(path)?;
-    // Where it may write, SQLite can roll back what a crash left half done.
-    let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    if !is_initialised(&db)? {
-        return Ok(Vec::new());
-    }
-    let mut statement = db.prepare(QUERY)?;
-    let rows = statement.query_map((span.start, span.end, period), |row| {
+/// `period` is in seconds.
+pub fn read(reader: &Reader, span: &Span, period: Option<u32>) -> anyhow::Result<Rows> {
+    let mut statement = reader.db.prepare(QUERY)?;
+    let [start, end] = [span.start, span.end].map(|time_ms| time_ms.div_euclid(1_000));
+    let rows = statement.query_map((start, end, period), |row| {
         let delay = |column: usize| row.get(column).map(|value: Option<f64>| value.map(rounded));
-        let share = |column: usize| row.get(column).map(|value: Option<f64>| value.map(|v| (v * 1e6).round() / 1e6));
+        let share = |column: usize| row.get(column).map(|value: Option<f64>| value.map(rounded_share));
         Ok(Row {
             start: or_dash(Timestamp::from_second(row.get(0)?).ok()),
             link: row.get(1)?,
@@ -79,13 +61,25 @@ fn query(path: &Path, span: Range<i64>, period: Option<u32>) -> anyhow::Result<V
             gain_on_offer_ms: delay(11)?,
         })
     })?;
-    Ok(rows.take(MAX_ROWS + 1).collect::<Result<_, _>>()?)
+    let rows: Vec<Row> = rows.take(MAX_ROWS + 1).collect::<Result<_, _>>()?;
+    ensure!(rows.len() <= MAX_ROWS, "the report has over {MAX_ROWS} rows: choose a longer --period or a shorter span");
+    Ok(Rows(rows))
 }
 
-impl Summary {
+impl Rows {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// How often and for how many seconds the link was down.
+    pub fn outages(&self, link: &str) -> (i64, f64) {
+        let own = || self.0.iter().filter(|row| row.link == link);
+        (own().map(|row| row.outages).fold(0, i64::saturating_add), rounded(own().map(|row| row.down_s).sum()))
+    }
+
     pub fn csv(&self) -> String {
         let mut text = "start,link,observed_s,rtt_ms,loss,outages,down_s,within_bounds,moves_in,moves_out,gain_ms,gain_on_offer_ms\n".to_owned();
-        for row in &self.rows {
+        for row in &self.0 {
             let Row { start, observed_s, outages, down_s, moves_in, moves_out, .. } = row;
             let [rtt, loss, within, gain, offer] =
                 [row.rtt_ms, row.loss, row.within_bounds, row.gain_ms, row.gain_on_offer_ms]
@@ -97,14 +91,8 @@ impl Summary {
         }
         text
     }
-}
 
-impl fmt::Display for Summary {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.rows.is_empty() {
-            return writeln!(f, "Nothing was recorded in that time.");
-        }
-        let length = |seconds: f64| humantime::format_duration(std::time::Duration::from_secs(seconds.round() as u64));
+    pub fn table(&self) -> Table {
         let mut table = Table::new(&[
             "START",
             "LINK",
@@ -119,7 +107,7 @@ impl fmt::Display for Summary {
             "GAIN",
             "ON OFFER",
         ]);
-        for row in &self.rows {
+        for row in &self.0 {
             let [rtt, gain, offer] =
                 [row.rtt_ms, row.gain_ms, row.gain_on_offer_ms].map(|value| or_dash(value.map(Millis)));
             let [loss, within] = [row.loss, row.within_bounds].map(|value| or_dash(value.map(Share)));
@@ -138,6 +126,6 @@ impl fmt::Display for Summary {
                 &offer,
             ]);
         }
-        table.fmt(f)
+        table
     }
 }

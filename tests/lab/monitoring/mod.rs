@@ -1,8 +1,13 @@
 //! The history and its report, HTTP, the page, and the event command.
 
+mod browser;
+mod dashboard;
+mod page;
+
 use std::fs;
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use routepilot::lab::locate;
 
 use super::*;
@@ -101,58 +106,6 @@ fn serves_metrics_that_promtool_accepts_with_health_and_status() -> Outcome {
     assert!(get(&lab, "/", &["-H", "Host: example.org"])?.ends_with("#403"));
     drop(router);
     wait_until("health fails", PATIENCE, || get(&lab, "/health", &[]).is_ok_and(|text| text.ends_with("#503")))?;
-    Ok(())
-}
-
-/// Gives the document as drawn. ROUTEPILOT_SCREENSHOTS names a folder in which to keep a picture.
-fn browse(lab: &Lab, name: &str, fragment: &str) -> anyhow::Result<String> {
-    let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-                 --disable-component-update --disable-sync --no-proxy-server --hide-scrollbars \
-                 --window-size=1200,905 --virtual-time-budget=3000 --dump-dom";
-    let mut arguments: Vec<String> = flags.split(' ').map(str::to_owned).collect();
-    arguments.extend(nix::unistd::geteuid().is_root().then(|| "--no-sandbox".to_owned()));
-    arguments.extend(std::env::var("ROUTEPILOT_SCREENSHOTS").map(|folder| format!("--screenshot={folder}/{name}.png")));
-    arguments.extend([format!("--user-data-dir={}", lab.path("browser").display()), format!("{SERVER}/#{fragment}")]);
-    lab.edge.run("chromium", &arguments, "")
-}
-
-#[test]
-fn the_page_shows_links_destinations_charts_and_moves() -> Outcome {
-    let prefixes = [V4, "198.18.2.0/24", V6];
-    let lab = lab(&prefixes)?;
-    let (_router, daemon) = start(&lab, Software::Bird, &(lab.config(&prefixes) + QUICK + WATCHED))?;
-    await_exits(&lab, "b", PATIENCE)?;
-    lab.provider("b").impair(V4, Impairment::delay_ms(200))?;
-    lab.await_exit(V4, "a", PATIENCE)?;
-    await_status(&daemon, V4, is_measured)?;
-    wait_until("the chart has some length", PATIENCE, || {
-        get(&lab, "/rtt", &[]).is_ok_and(|chart| chart.matches("time_ms").count() >= 50)
-    })?;
-    let page = browse(&lab, "page", "")?;
-    for part in
-        ["<b>Link a</b>", "href=\"#2001:db8:1::/48\"", "class=\"series\" d=\"M", "class=\"move\"", "<td>b → a</td>"]
-    {
-        assert!(page.contains(part), "no {part} in {page}");
-    }
-    let page = browse(&lab, "destination", V6)?;
-    assert!(page.contains(&format!("RTT to {V6}")) && page.contains("class=\"series\" d=\"M"), "{page}");
-    assert!(!page.contains("<td>198.18.2.0/24</td>"), "{page}");
-    Ok(())
-}
-
-#[test]
-fn the_page_shows_ten_thousand_destinations_a_few_at_a_time() -> Outcome {
-    let lab = lab(&[])?;
-    let prefixes: Vec<_> = (0..10_000).map(|n| format!("198.18.{}.{}/30", n / 64, n % 64 * 4)).collect();
-    let tables = prefixes
-        .iter()
-        .map(|p| format!("[[destination]]\nprefix = \"{p}\"\ntargets = [\"{}\"]\n", p.trim_end_matches("/30")));
-    let _daemon =
-        lab.start_daemon(&(lab.config(&[]) + "[http]\n[probe]\nmax-rate = 100\n" + &tables.collect::<String>()))?;
-    wait_until("the status is served", PATIENCE, || get(&lab, "/status.json", &[]).is_ok())?;
-    let page = browse(&lab, "large", "")?;
-    assert!(page.contains("10000 found · page 1 of 400"), "{page}");
-    assert_eq!(page.matches("href=\"#198.18.").count(), 25);
     Ok(())
 }
 
