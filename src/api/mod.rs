@@ -15,6 +15,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::base::units::BitRate;
+use crate::engine::diagnosis::trace;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "kebab-case")]
@@ -31,6 +32,9 @@ pub enum Request {
     Admit {
         prefix: IpNet,
         rate: BitRate,
+    },
+    Traceroute {
+        prefix: IpNet,
     },
     Reload,
     /// Without a level, it only asks.
@@ -63,6 +67,16 @@ pub enum Request {
     Undrain {
         link: String,
     },
+}
+
+impl Request {
+    /// How long the daemon may be measuring before it answers.
+    fn longest_work(&self) -> Duration {
+        match self {
+            Self::Traceroute { .. } => trace::LONGEST + trace::TIMEOUT,
+            _ => Duration::ZERO,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

@@ -15,13 +15,14 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
 use tracing::warn;
 
 use super::Request;
 
 const MAX_REQUEST_BYTES: u64 = 4_096;
 const MAX_CLIENTS: usize = 16;
-/// For a whole exchange, so that a client that never reads cannot keep its place.
+/// For each part of an exchange, so that a client that never writes or reads cannot keep its place.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub type Call = (Request, Answer);
@@ -96,7 +97,7 @@ async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
         };
         let calls = calls.clone();
         tokio::spawn(async move {
-            let _ = tokio::time::timeout(PATIENCE, answer(stream, calls)).await;
+            let _ = answer(stream, calls).await;
             drop(place);
         });
     }
@@ -104,12 +105,14 @@ async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
 
 async fn answer(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> anyhow::Result<()> {
     let mut line = Vec::new();
-    BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line).await?;
-    let outcome = match serde_json::from_slice(&line) {
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    let outcome = match serde_json::from_slice::<Request>(&line) {
         Ok(request) => {
             let (answer, reply) = Answer::channel();
-            calls.send((request, answer)).await.ok().context("the daemon is stopping")?;
-            reply.await?
+            let patience = PATIENCE + request.longest_work();
+            timeout(PATIENCE, calls.send((request, answer))).await?.ok().context("the daemon is stopping")?;
+            timeout(patience, reply).await?.unwrap_or_else(|_| Err(anyhow!("the daemon is stopping")))
         }
         Err(_) if line.len() as u64 == MAX_REQUEST_BYTES => {
             Err(anyhow!("the request is over the limit of {MAX_REQUEST_BYTES} bytes"))
@@ -120,7 +123,7 @@ async fn answer(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> anyhow::Re
         Ok(json) => format!("{{\"ok\":{json}}}\n"),
         Err(error) => format!("{}\n", serde_json::json!({ "error": format!("{error:#}") })),
     };
-    Ok(stream.write_all(text.as_bytes()).await?)
+    Ok(timeout(PATIENCE, stream.write_all(text.as_bytes())).await??)
 }
 
 #[derive(Deserialize)]
@@ -134,7 +137,7 @@ enum Response<T> {
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> anyhow::Result<T> {
     let exchange = || -> io::Result<Vec<u8>> {
         let mut stream = std::os::unix::net::UnixStream::connect(path)?;
-        stream.set_read_timeout(Some(2 * PATIENCE))?;
+        stream.set_read_timeout(Some(2 * PATIENCE + request.longest_work()))?;
         writeln!(stream, "{}", serde_json::to_string(request)?)?;
         let mut response = Vec::new();
         stream.read_to_end(&mut response)?;
@@ -149,6 +152,7 @@ pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> anyhow::Resul
         };
         anyhow!("cannot reach the daemon at {}: {hint}", path.display())
     })?;
+    ensure!(!response.is_empty(), "the daemon at {} ended the connection without an answer", path.display());
     match serde_json::from_slice(&response).context("cannot read the daemon's answer; is it of another version?")? {
         Response::Ok(value) => Ok(value),
         Response::Error(message) => bail!(message),

@@ -23,6 +23,7 @@ mod run;
 mod simulate;
 mod span;
 mod status;
+mod traceroute;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -64,6 +65,8 @@ enum Command {
     Explain(explain::Options),
     /// Ask whether a feasible path has room for more traffic to a destination
     Admit(admit::Options),
+    /// Trace the hops to a prefix by every link, and say where packets are lost
+    Traceroute(traceroute::Options),
     #[command(flatten)]
     Order(orders::Order),
     /// Sum up the history: each link by period, and what steering was worth
@@ -145,6 +148,7 @@ pub fn main() -> ExitCode {
         Command::Routes(options) => routes::run(&file, &options),
         Command::Explain(options) => explain::run(&file, &options),
         Command::Admit(options) => admit::run(&file, &options),
+        Command::Traceroute(options) => traceroute::run(&file, &options),
         Command::Order(order) => orders::run(&file, order),
         Command::Report(options) => report::run(&file, &options),
         Command::Incidents(options) => incidents::run(&file, &options),

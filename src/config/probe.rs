@@ -88,6 +88,8 @@ pub struct Probing {
     pub size: u16,
     pub dscp: Dscp,
     pub tcp_port: u16,
+    /// Whether the daemon takes a trace when it leaves a path for loss or an outage.
+    pub traces_faults: bool,
 }
 
 impl Default for Probing {
@@ -100,6 +102,7 @@ impl Default for Probing {
             size: Self::USUAL_SIZE,
             dscp: Dscp(0),
             tcp_port: 443,
+            traces_faults: true,
         }
     }
 }
@@ -113,7 +116,16 @@ impl Probing {
     pub const MAX_SIZE: u16 = 9_188;
 
     pub(super) fn read(value: Value<'_>) -> Parsed<Self> {
-        let table = value.section(&["source", "check-source", "max-rate", "method", "size", "dscp", "tcp-port"])?;
+        let table = value.section(&[
+            "source",
+            "check-source",
+            "max-rate",
+            "method",
+            "size",
+            "dscp",
+            "tcp-port",
+            "trace-faults",
+        ])?;
         let mut probe = Self::default();
         table.set("source", &mut probe.source, Value::address_per_family)?;
         table.set("check-source", &mut probe.check_sources, check_sources)?;
@@ -124,6 +136,7 @@ impl Probing {
         let sends_tcp = matches!(probe.method, Method::Auto | Method::Tcp);
         table.only_with(&["tcp-port"], sends_tcp, "method = \"auto\" or \"tcp\"")?;
         table.set("tcp-port", &mut probe.tcp_port, |v| v.integer(1..=u16::MAX))?;
+        table.set("trace-faults", &mut probe.traces_faults, Value::flag)?;
         Ok(probe)
     }
 }

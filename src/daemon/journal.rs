@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
 use crate::api::status;
+use crate::api::traceroute::Traceroute;
 use crate::base::units::{LinkId, RouterId};
 use crate::config::{Config, Mode};
 use crate::engine::control::{Move, Reason, TrialResult};
@@ -178,6 +179,13 @@ fn obstructed(prefix: IpNet, obstacle: Option<Obstacle>) {
         Some(obstacle) => warn!(%prefix, obstacle = obstacle.code(), "cannot steer {prefix}: {obstacle}"),
         None => info!(%prefix, "{prefix} can be steered again"),
     }
+}
+
+pub fn traced(trace: &Traceroute) {
+    let Traceroute { prefix, target, automatic, .. } = *trace;
+    let findings: Vec<String> =
+        trace.links.iter().map(|link| format!("by {}, {}", link.name(), link.summary())).collect();
+    info!(%prefix, %target, automatic, "traced {prefix}: {}", findings.join("; "));
 }
 
 pub fn route_changed(config: &Config, router: RouterId, change: &RouteChange) {

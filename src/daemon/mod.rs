@@ -33,6 +33,7 @@ mod routers;
 mod status_job;
 mod store;
 mod survey;
+mod traceroutes;
 mod traffic;
 mod turn;
 

@@ -24,6 +24,7 @@ use super::routers::{Reports, Routers};
 use super::status_job::StatusJob;
 use super::store::{Announcements, Receipt, State, Store};
 use super::survey::Survey;
+use super::traceroutes::Traceroutes;
 use super::traffic::TrafficService;
 use crate::api::socket::{Answer, Call, ControlSocket};
 use crate::api::status::LongestTurn;
@@ -75,6 +76,7 @@ pub struct Daemon {
     pub peers: Peers,
     pub prices: Prices,
     pub orders: Orders,
+    pub traceroutes: Traceroutes,
     pub recorder: Recorder,
     pub monitor: Monitor,
     pub log: Log,
@@ -130,6 +132,7 @@ impl Daemon {
             load_sampler: LoadSampler::new(state.meters, now),
             prices: Prices::start(&config, clock),
             recorder: Recorder::start(now, &config),
+            traceroutes: Traceroutes::default(),
             status_jobs: VecDeque::new(),
             events: event_sender,
             reloads: reload_sender,

@@ -19,6 +19,7 @@ pub fn answer(daemon: &mut Daemon, (request, answer): Call) {
             return answer.send(api::explain::of(view, prefix, now, daemon.classes.problem().as_deref()));
         }
         Request::Admit { prefix, rate } => return answer.send(api::admit::of(view, prefix, rate)),
+        Request::Traceroute { prefix } => return daemon.traceroutes.ask(now, prefix, answer, view, &mut daemon.prober),
         Request::LogLevel { level, prefix } => {
             return answer.send(daemon.log.set_level(level, prefix).map(|message| Done { message }));
         }

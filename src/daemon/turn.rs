@@ -33,12 +33,14 @@ pub enum Pace {
 pub fn run(daemon: &mut Daemon) -> Pace {
     // The time is read first, so that no reply that beat its timeout is still unread.
     let now = daemon.clock.now();
-    daemon.prober.receive(|time, event| daemon.engine.handle(time, event));
+    receive(daemon);
     daemon.prober.advance(now, daemon.engine.view().target_count());
     let services_due = step_services(daemon, now);
     daemon.engine.advance(now);
     daemon.log.write_engine_lines(daemon.engine.view());
     let probes_sent = carry_out_actions(daemon);
+    // After the ordinary probes, which have the first call on the cap.
+    let diagnosis_due = step_diagnosis(daemon, now);
     if daemon.has_unsaved_changes {
         daemon.save(now, None);
     }
@@ -63,6 +65,7 @@ pub fn run(daemon: &mut Daemon) -> Pace {
         .into_iter()
         .chain(writers_due.into_iter().flatten())
         .chain(nat_due)
+        .chain(diagnosis_due)
         .fold(services_due, Time::min);
     if due <= now || monitor_has_work || !daemon.status_jobs.is_empty() {
         return Pace::AtOnce;
@@ -74,6 +77,25 @@ pub fn run(daemon: &mut Daemon) -> Pace {
     }
     let rest = REST.min(gap * CLUMP / probes_sent.max(1) + SHORTEST_REST);
     Pace::By(due.max(now + rest))
+}
+
+fn receive(daemon: &mut Daemon) {
+    daemon.prober.receive(|time, event| {
+        if matches!(event, Event::Probe(ProbeEvent::RepliesDropped | ProbeEvent::LocalChange)) {
+            daemon.traceroutes.void_pending();
+        }
+        daemon.engine.handle(time, event);
+    });
+}
+
+/// Gives the traces their turn, and tells when the next is due. Every finished trace passes here.
+fn step_diagnosis(daemon: &mut Daemon, now: Time) -> Option<Time> {
+    let replies = daemon.prober.take_flow_replies();
+    for trace in daemon.traceroutes.step(now, &replies, &mut daemon.engine, &mut daemon.prober) {
+        journal::traced(&trace);
+        daemon.monitor.on_traceroute(trace);
+    }
+    daemon.traceroutes.deadline(now)
 }
 
 /// Gives each service that feeds the engine its turn, and tells when the next is due.
@@ -152,6 +174,7 @@ fn carry_out(daemon: &mut Daemon, action: Action) {
             daemon.recorder.on_notice(&notice, view);
             journal::report(view, &notice);
             daemon.monitor.on_notice(view, &notice);
+            daemon.traceroutes.on_notice(daemon.clock.now(), &notice, view, &mut daemon.prober);
             daemon.nat.hurry();
             daemon.has_unsaved_changes |=
                 matches!(&notice, Notice::Inbound(news) if matches!(**news, InboundNotice::Changed(_)));

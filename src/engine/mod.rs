@@ -17,6 +17,7 @@
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
 //! | `rules`, `size_rules` | The safety rules, as questions about one destination |
 //! | `reconciler`, `checks`, `roster`, `membership`, `balancing`, `watching`, `trials` | The work that joins those parts, a slice at a time |
+//! | `diagnosis` | Traces the paths to one host. The daemon drives it, with the probes that the rest leaves over |
 //! | `traffic` | Forecasts and discovery. It uses the door like any driver |
 
 mod action;
@@ -25,6 +26,7 @@ mod checks;
 pub mod control;
 mod destinations;
 mod detouring;
+pub mod diagnosis;
 mod event;
 pub mod exchange;
 pub mod health;
@@ -49,6 +51,7 @@ pub mod verify;
 mod view;
 mod watching;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -231,6 +234,12 @@ impl Engine {
             return Some(Action::Record(sample));
         }
         self.next_probe(now).or_else(|| self.next_contest_probe(now))
+    }
+
+    /// Takes places under the caps for `count` probes that can wait, or none. With a `host`, they also
+    /// count toward what that one host gets.
+    pub fn reserve_spare_probes(&mut self, now: Time, count: u32, host: Option<IpAddr>) -> bool {
+        self.state.controller.reserve_spare_probes(now, count, host)
     }
 
     fn next_probe(&mut self, now: Time) -> Option<Action> {

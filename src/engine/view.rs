@@ -109,6 +109,21 @@ impl<'a> View<'a> {
         self.0.health.outage(link, family)
     }
 
+    pub fn witness(self, link: LinkId, family: Family) -> Option<health::Witness> {
+        self.0.health.witness(link, family)
+    }
+
+    /// Whether only probes from the link's own address are answered for now.
+    pub fn needs_own_address(self, link: LinkId, family: Family) -> bool {
+        self.0.health.needs_own_address(link, family)
+    }
+
+    /// The AS that originates the longest route to `address`. A default route tells nothing of that.
+    pub fn origin_of(self, address: IpAddr) -> Option<u32> {
+        let (_, routes) = self.rib().longest_match(address).filter(|(prefix, _)| prefix.prefix_len() > 0)?;
+        routes.iter().find_map(|route| route.attributes.as_path().last())
+    }
+
     /// `None` unless all traffic of the family is to leave `link`.
     pub fn detour(self, link: LinkId, family: Family) -> Option<Coverage> {
         self.0.detours.coverage(link, family)

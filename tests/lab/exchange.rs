@@ -179,6 +179,38 @@ fn frr_steers_among_members_and_probes_each_only_for_what_it_announces() -> Outc
 }
 
 #[test]
+fn a_trace_goes_by_each_member_that_announces_the_prefix_and_by_no_other() -> Outcome {
+    let site = Site::start(Software::Bird, &format!("exchange = {LANS:?}"))?;
+    let [shared, of_nobody, no_destination] = [&both(OF_B_AND_C)[1], &both(OF_NOBODY)[0], "198.18.77.0/24"];
+    // A member's own replies need a way back to the site's addresses, which the probes come from.
+    let [edge_v4, edge_v6] = Exchange::edge_addresses();
+    for name in ["b", "c", "d"] {
+        let back = format!("route add 203.0.113.0/24 via {edge_v4}\nroute add 2001:db8:ffff::/64 via {edge_v6}");
+        site.lab.provider(name).host.ip(&back)?;
+    }
+    site.members[2].announce(&routes(&[(OF_D, 0), (77, 0)]))?;
+    site.await_carriers(&[(OF_B_AND_C, "c")])?;
+    wait_until("d's new route is known", PATIENCE, || {
+        site.daemon.ask(&["routes", no_destination]).is_ok_and(|routes| routes.contains("65004"))
+    })?;
+    let [shared, of_nobody, no_destination] = traceroute::traces(&site.daemon, [shared, of_nobody, no_destination]);
+    for (link, member) in [
+        (&shared["links"][1], &site.members[1].addresses[1]),
+        (&shared["links"][2], &site.members[0].addresses[1]),
+        (&no_destination["links"][1], &site.members[2].addresses[0]),
+    ] {
+        assert!(
+            link["member"] == *member && link["hops"][0]["address"] == *member && link["reached"] == true,
+            "{link}"
+        );
+    }
+    assert_eq!(of_nobody["links"][1]["problem"], "the exchange does not offer the prefix");
+    assert_eq!(site.probed_by(0), in_both_families(&[OF_B, OF_B_AND_C]));
+    assert_eq!(site.probed_by(2), in_both_families(&[OF_D]));
+    Ok(())
+}
+
+#[test]
 fn a_path_is_probed_by_its_own_next_hop_where_that_is_on_the_link() -> Outcome {
     let link = "gateway = [\"100.64.200.2\", \"2001:db8:fe::2\"]\nsource = [\"203.0.113.1\", \"2001:db8:ffff::1\"]\n\
                 next-hop = [\"100.64.200.2\", \"2001:db8:fe::2\", \"100.64.200.3\", \"2001:db8:fe::3\"]";

@@ -26,6 +26,7 @@ mod probing;
 mod routers;
 mod sites;
 mod starting;
+mod traceroute;
 mod traffic;
 mod units;
 

@@ -9,6 +9,8 @@ use crate::base::units::Time;
 
 /// The part of the cap that the schedule may take; bursts come first in any case.
 const SCHEDULED_SHARE: f64 = 0.96;
+/// Probes that can wait, such as a trace's, take one part in so many at most.
+const SPARE_PART: u32 = 4;
 /// Sharing out reads every destination, so it is done at most this often.
 const SHARE_OUT_INTERVAL: Duration = Duration::from_secs(1);
 /// The search for the throttle ends by itself in a few rounds; this bounds it whatever the weights.
@@ -27,6 +29,8 @@ pub struct ProbeDemand {
 #[derive(Debug)]
 pub struct ProbeBudget {
     pub cap: RateCap,
+    /// Of the probes that can wait. They count under `cap` as well.
+    spare: RateCap,
     max_rate: u32,
     throttle: Throttle,
     /// The demands have changed since the cap was last shared out.
@@ -36,13 +40,33 @@ pub struct ProbeBudget {
 
 impl ProbeBudget {
     pub fn new(max_rate: u32) -> Self {
-        Self { cap: RateCap::new(max_rate), max_rate, throttle: Throttle::NONE, outdated: false, shared_at: None }
+        Self {
+            cap: RateCap::new(max_rate),
+            spare: RateCap::new(max_rate.div_ceil(SPARE_PART)),
+            max_rate,
+            throttle: Throttle::NONE,
+            outdated: false,
+            shared_at: None,
+        }
     }
 
     pub fn set_max_rate(&mut self, max_rate: u32) {
         self.max_rate = max_rate;
         self.cap.set_limit(max_rate);
+        self.spare.set_limit(max_rate.div_ceil(SPARE_PART));
         self.outdated = true;
+    }
+
+    pub fn spare_room(&mut self, now: Time) -> u32 {
+        self.cap.room(now).min(self.spare.room(now))
+    }
+
+    /// No more than [`Self::spare_room`].
+    pub fn take_spare(&mut self, now: Time, count: u32) {
+        for _ in 0..count {
+            self.cap.take(now);
+            self.spare.take(now);
+        }
     }
 
     pub fn note_changed_demand(&mut self) {
@@ -118,6 +142,15 @@ mod tests {
         budget.note_changed_demand();
         budget.share_out(Time::ZERO, weights.iter().map(|weight| ProbeDemand { rate: 100.0, weight: *weight }));
         weights.iter().map(|weight| (100.0 / budget.stretch(*weight)).round()).collect()
+    }
+
+    #[test]
+    fn probes_that_can_wait_get_a_quarter_of_the_cap_and_count_under_it() {
+        let mut budget = ProbeBudget::new(100);
+        assert_eq!(budget.spare_room(Time::ZERO), 25);
+        budget.take_spare(Time::ZERO, 20);
+        assert_eq!((0..78).filter(|_| budget.cap.take(Time::ZERO)).count(), 78);
+        assert_eq!(budget.spare_room(Time::ZERO), 2);
     }
 
     #[test]

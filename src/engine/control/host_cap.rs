@@ -1,4 +1,4 @@
-//! The cap on the probes that losses cause to any one host, over all links and destinations.
+//! The cap on the probes that losses and traces cause to any one host, over all links and destinations.
 //!
 //! The schedule is the operator's choice and is not counted, so the usual probe costs no look-up.
 
@@ -30,13 +30,22 @@ impl HostCap {
             Purpose::LossTest { .. } => MAX_UNHURRIED,
             Purpose::Burst | Purpose::BurstTargetCheck(_) | Purpose::BlipCheck => MAX_PER_HOST,
         };
+        self.take_under(limit, now, host, 1)
+    }
+
+    /// The same for `probes` that can wait: all of them, or none.
+    pub fn take_unhurried(&mut self, now: Time, host: IpAddr, probes: u32) -> bool {
+        self.take_under(MAX_UNHURRIED, now, host, probes)
+    }
+
+    fn take_under(&mut self, limit: u32, now: Time, host: IpAddr, probes: u32) -> bool {
         self.forget_old(now);
-        let count = self.counts.entry(host).or_default();
-        if *count >= limit {
+        let count = self.counts.get(&host).copied().unwrap_or(0) + probes;
+        if count > limit {
             return false;
         }
-        *count += 1;
-        self.recent.push_back((now, host));
+        self.counts.insert(host, count);
+        self.recent.extend(std::iter::repeat_n((now, host), probes as usize));
         true
     }
 

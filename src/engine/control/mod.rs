@@ -32,6 +32,7 @@ mod tracker;
 mod work_queue;
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -487,6 +488,17 @@ impl Controller {
     /// Takes one probe's place under the cap, also for a probe that someone else sends.
     pub fn reserve_probe(&mut self, now: Time) -> bool {
         self.shared.budget.cap.take(now)
+    }
+
+    /// The same for probes that can wait: all of them or none, and none while one of ours waits.
+    pub fn reserve_spare_probes(&mut self, now: Time, count: u32, host: Option<IpAddr>) -> bool {
+        let Shared { scheduler, budget, host_cap, .. } = &mut self.shared;
+        let has_room = !scheduler.has_queued_probes() && budget.spare_room(now) >= count;
+        let is_granted = has_room && host.is_none_or(|host| host_cap.take_unhurried(now, host, count));
+        if is_granted {
+            budget.take_spare(now, count);
+        }
+        is_granted
     }
 
     pub fn next_move(&mut self) -> Option<Move> {

@@ -31,11 +31,16 @@ impl RateCap {
         }
     }
 
-    pub fn take(&mut self, now: Time) -> bool {
+    /// How often [`Self::take`] would succeed now.
+    pub fn room(&mut self, now: Time) -> u32 {
         while self.recent.front().is_some_and(|oldest| *oldest + SECOND <= now) {
             self.recent.pop_front();
         }
-        let free = self.recent.len() < self.limit;
+        self.limit.saturating_sub(self.recent.len()) as u32
+    }
+
+    pub fn take(&mut self, now: Time) -> bool {
+        let free = self.room(now) > 0;
         if free {
             self.recent.push_back(now);
         }

@@ -64,6 +64,11 @@ impl Health {
         self.watches[family].providers.get(&link)?.outage
     }
 
+    /// One of the hosts by which the provider is judged.
+    pub fn witness(&self, link: LinkId, family: Family) -> Option<Witness> {
+        self.watches[family].providers.get(&link)?.witnesses.first().copied()
+    }
+
     /// Whether probes have lately gone out by the link and come back by it.
     pub fn works(&self, link: LinkId, family: Family) -> bool {
         self.working[family].contains(link)

@@ -42,6 +42,12 @@ pub struct Exit {
     pub mtu: u16,
 }
 
+impl Exit {
+    pub fn has_address(self, address: IpAddr) -> bool {
+        address == self.source || Some(address) == self.own_address
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkStatus {
     pub carrier: bool,

@@ -30,6 +30,7 @@ pub struct Envelope<'a> {
     pub target: IpAddr,
     pub transport: Transport,
     pub dscp: Dscp,
+    pub hop_limit: Option<u8>,
     pub body: &'a mut [u8],
 }
 
@@ -56,10 +57,11 @@ impl DirectSender {
 fn ip_header(source: IpAddr, envelope: &mut Envelope<'_>) -> Option<Vec<u8>> {
     let length = u16::try_from(envelope.body.len()).ok()?;
     let protocol = envelope.transport.protocol(Family::of(source));
+    let hop_limit = envelope.hop_limit.unwrap_or(HOP_LIMIT);
     match (source, envelope.target) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             // The kernel fills in the identification and the checksum.
-            let mut header = Ipv4Header::new(length, HOP_LIMIT, protocol, from.octets(), to.octets()).ok()?;
+            let mut header = Ipv4Header::new(length, hop_limit, protocol, from.octets(), to.octets()).ok()?;
             header.dscp = envelope.dscp.0.try_into().ok()?;
             Some(header.to_bytes().to_vec())
         }
@@ -73,7 +75,7 @@ fn ip_header(source: IpAddr, envelope: &mut Envelope<'_>) -> Option<Vec<u8>> {
                 traffic_class: envelope.dscp.octet(),
                 payload_length: length,
                 next_header: protocol,
-                hop_limit: HOP_LIMIT,
+                hop_limit,
                 source: from.octets(),
                 destination: to.octets(),
                 ..Ipv6Header::default()

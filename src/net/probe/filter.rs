@@ -7,7 +7,7 @@ use libc::{
 };
 use socket2::SockFilter;
 
-use super::identifiers::Identifiers;
+use super::identifiers::{FOR_DIAGNOSIS, Identifiers};
 use super::packet::Transport;
 use crate::base::units::Family;
 
@@ -26,18 +26,20 @@ pub const NOTHING: [SockFilter; 1] = [REJECT];
 
 /// Of TCP's flags: an answer to a SYN has one of them.
 const SYN_OR_RST: u32 = 0x06;
+const IPV4_HEADER_BYTES: u32 = 20;
 const IPV6_HEADER_BYTES: u32 = 40;
+const ICMP_HEADER_BYTES: u32 = 8;
 
 // In the parts below, X is the offset of the ICMP, TCP or UDP header. Each part ends the program.
 
-/// Passes the token in A if its identifier is one of those from `first` on.
-fn identified(first: u16) -> [SockFilter; 6] {
+/// Passes the token in A if its identifier is one of `count` from `first` on.
+fn identified(first: u16, count: u16) -> [SockFilter; 6] {
     [
         step(BPF_ALU | BPF_RSH, u16::BITS),
         step(BPF_ALU | BPF_SUB, first.into()),
         step(BPF_ALU | BPF_AND, u16::MAX.into()),
         // One more, as acknowledging a SYN's data may carry into the identifier.
-        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 1, 0, u32::from(Identifiers::COUNT) + 1),
+        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 1, 0, u32::from(count) + 1),
         ACCEPT,
         REJECT,
     ]
@@ -45,14 +47,26 @@ fn identified(first: u16) -> [SockFilter; 6] {
 
 fn icmp_answers(first: u16) -> Vec<SockFilter> {
     let mut part = vec![step(BPF_LD | BPF_W | BPF_IND, 4)];
-    part.extend(identified(first));
+    part.extend(identified(first, Identifiers::COUNT));
     part
+}
+
+/// As [`icmp_answers`], and also the errors that quote a probe of a trace.
+fn icmp_answers_and_hops(family: Family, first: u16) -> Vec<SockFilter> {
+    // Our probes have no IP options.
+    let (unreachable, time_exceeded, quoted_header) =
+        if family == Family::V4 { (3, 11, IPV4_HEADER_BYTES) } else { (1, 3, IPV6_HEADER_BYTES) };
+    let mut quoted = vec![step(BPF_LD | BPF_W | BPF_IND, ICMP_HEADER_BYTES + quoted_header + 4)];
+    quoted.extend(identified(Identifiers::first_for_diagnosis(first), FOR_DIAGNOSIS));
+    let kind = step(BPF_LD | BPF_B | BPF_IND, 0);
+    let is_error = vec![kind, compare(unreachable, 1, 0), compare(time_exceeded, 0, quoted.len() as u8)];
+    [is_error, quoted, icmp_answers(first)].into_iter().flatten().collect()
 }
 
 fn tcp_answers(first: u16) -> Vec<SockFilter> {
     let flags = [step(BPF_LD | BPF_B | BPF_IND, 13), step(BPF_ALU | BPF_AND, SYN_OR_RST), compare(0, 0, 1), REJECT];
     let token = [step(BPF_LD | BPF_W | BPF_IND, 8), step(BPF_ALU | BPF_SUB, 1)];
-    flags.into_iter().chain(token).chain(identified(first)).collect()
+    flags.into_iter().chain(token).chain(identified(first, Identifiers::COUNT)).collect()
 }
 
 fn udp_to(ports: &[u16]) -> Vec<SockFilter> {
@@ -83,10 +97,10 @@ pub fn replies(family: Family, transport: Transport, first: u16) -> Vec<SockFilt
     program
 }
 
-/// For a packet socket. Passes answers to probes, but no ICMP errors: those may be anyone's.
+/// For a packet socket. Passes answers to probes, but of ICMP errors only those for a trace: the others may be anyone's.
 pub fn answers_on_wire(family: Family, first: u16, stamp_ports: &[u16]) -> Vec<SockFilter> {
     let parts = [
-        (Transport::Icmp, icmp_answers(first)),
+        (Transport::Icmp, icmp_answers_and_hops(family, first)),
         (Transport::Tcp, tcp_answers(first)),
         (Transport::Udp, udp_to(stamp_ports)),
     ];

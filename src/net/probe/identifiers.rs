@@ -23,6 +23,8 @@ const GENERATIONS: u16 = 32;
 const FOR_SAMPLES: u16 = GENERATIONS * LinkId::LIMIT as u16;
 /// So many that a check seldom meets the entry of an earlier one toward the same target.
 const FOR_CHECKS: u16 = 1_024;
+/// Each way of a trace has one. So many outlast a NAT's entries, and those that are in use.
+pub const FOR_DIAGNOSIS: u16 = 1_024;
 
 pub struct Identifiers {
     /// Drawn at the start. The others follow it, and wrap around.
@@ -31,14 +33,15 @@ pub struct Identifiers {
     age: f64,
     updated: Time,
     checks: u16,
+    diagnoses: u16,
 }
 
 impl Identifiers {
     /// Few enough that the sockets' filters keep out nearly all other pings.
-    pub const COUNT: u16 = FOR_SAMPLES + FOR_CHECKS;
+    pub const COUNT: u16 = FOR_SAMPLES + FOR_CHECKS + FOR_DIAGNOSIS;
 
     pub fn new(first: u16, now: Time) -> Self {
-        Self { first, age: 0.0, updated: now, checks: 0 }
+        Self { first, age: 0.0, updated: now, checks: 0, diagnoses: 0 }
     }
 
     pub fn first(&self) -> u16 {
@@ -62,6 +65,19 @@ impl Identifiers {
     pub fn for_check(&mut self) -> u16 {
         self.checks = (self.checks + 1) % FOR_CHECKS;
         self.first.wrapping_add(FOR_SAMPLES + self.checks)
+    }
+
+    pub fn for_diagnosis(&mut self) -> u16 {
+        self.diagnoses = (self.diagnoses + 1) % FOR_DIAGNOSIS;
+        Self::first_for_diagnosis(self.first).wrapping_add(self.diagnoses)
+    }
+
+    pub fn is_for_diagnosis(&self, identifier: u16) -> bool {
+        identifier.wrapping_sub(Self::first_for_diagnosis(self.first)) < FOR_DIAGNOSIS
+    }
+
+    pub fn first_for_diagnosis(first: u16) -> u16 {
+        first.wrapping_add(FOR_SAMPLES + FOR_CHECKS)
     }
 }
 

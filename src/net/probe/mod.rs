@@ -1,5 +1,6 @@
 //! Probes on the wire: their packets, and the raw sockets that send and receive them.
 
+pub mod diagnosis;
 mod direct;
 mod filter;
 pub mod finder;
@@ -23,14 +24,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use diagnosis::FlowReply;
 use direct::Envelope;
 use identifiers::Identifiers;
 use ledger::{Errand, Sent};
 use matcher::Matcher;
 use ordinary::{OrdinarySender, Origin};
 use packet::{Transport, size_within};
-use receiver::{Packet, Receiver};
-use sender::Sender;
+use receiver::{Packet, Receiver, Timing};
+use sender::{IpFields, Sender};
 use stamp_ports::StampPorts;
 use tracing::warn;
 use wire::{Arrival, Seen};
@@ -39,6 +41,7 @@ use crate::base::clock::Clock;
 use crate::base::units::{DestinationId, Family, LinkId, LinkSet, PerFamily, Time};
 use crate::config::{Config, Dscp, Probing, TargetMethod};
 use crate::engine::control::Probe;
+use crate::engine::diagnosis::Way;
 use crate::engine::health::{HealthProbe, Source};
 use crate::engine::verify::{CheckProbe, Via};
 use crate::engine::{Event, ProbeEvent, ProbeOptions};
@@ -68,6 +71,8 @@ pub struct Prober {
     _ports: Vec<socket2::Socket>,
     flows: Arc<ProbeFlows>,
     packet: Vec<u8>,
+    /// Of one turn of the loop.
+    flow_replies: Vec<FlowReply>,
     deletion_watch: Option<Arc<DeletionWatch>>,
     /// When it was last found intact.
     found_intact_at: Option<Instant>,
@@ -125,9 +130,14 @@ impl Prober {
             _ports: ports,
             flows: Arc::new(flows),
             packet: Vec::new(),
+            flow_replies: Vec::new(),
             deletion_watch: None,
             found_intact_at: None,
         })
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.clock
     }
 
     pub fn flows(&self) -> &Arc<ProbeFlows> {
@@ -258,13 +268,18 @@ impl Prober {
         next_hop: Option<IpAddr>,
     ) -> io::Result<()> {
         let Probe { link, target, method, .. } = *probe;
-        let transport = Transport::of(method);
+        let fields = IpFields { source, target, dscp, hop_limit: None };
+        self.send_packet(Way { link, next_hop }, Transport::of(method), fields)
+    }
+
+    fn send_packet(&mut self, Way { link, next_hop }: Way, transport: Transport, fields: IpFields) -> io::Result<()> {
+        let IpFields { target, dscp, hop_limit, .. } = fields;
         let sender = self.senders[link.index()][Family::of(target)].as_mut().ok_or(io::ErrorKind::NotConnected)?;
         let Some(next_hop) = next_hop.filter(|hop| !self.config.links[link.index()].gateways.contains(hop)) else {
-            return sender.send(transport, &self.packet, source, target, dscp);
+            return sender.send(transport, &self.packet, fields);
         };
-        let envelope =
-            Envelope { target, transport, dscp: dscp.unwrap_or(self.config.probe.dscp), body: &mut self.packet };
+        let dscp = dscp.unwrap_or(self.config.probe.dscp);
+        let envelope = Envelope { target, transport, dscp, hop_limit, body: &mut self.packet };
         sender.direct(self.config.kernel.mark_of(link))?.send(envelope, next_hop)
     }
 
@@ -326,19 +341,24 @@ impl Prober {
 
     /// Gives `deliver` what has arrived, each with the time at which it was read.
     pub fn receive(&mut self, mut deliver: impl FnMut(Time, Event)) {
-        let Self { matcher, stamp, stamp_ports, receivers, inbox, senders, .. } = self;
+        let Self { matcher, stamp, stamp_ports, receivers, inbox, senders, flow_replies, .. } = self;
         for receiver in stamp_ports.receivers() {
             let read = |_, arrival: Arrival<'_>, _| stamp.read(arrival.from, arrival.bytes).map(Packet::Reply);
             receiver.drain(inbox, read, &mut deliver);
         }
         for receiver in receivers {
-            let read = |now, Arrival { transport, from, bytes, interface }: Arrival<'_>, seen: Seen| {
+            let read = |timing: Timing, Arrival { transport, from, bytes, interface }: Arrival<'_>, seen: Seen| {
+                let now = timing.read;
                 // STAMP counts each reply once by itself.
                 if transport == Transport::Udp {
                     return stamp.read(from, bytes).map(Packet::Reply);
                 }
                 let response = matcher.format.read(transport, from.ip(), bytes)?;
                 if response.method != TargetMethod::Stamp {
+                    if matcher.identifiers.is_for_diagnosis(response.token.identifier) {
+                        flow_replies.push(FlowReply { response, from: from.ip(), timing });
+                        return None;
+                    }
                     let returned_by = interface.and_then(|index| link_on(senders, index, Family::of(from.ip())));
                     return matcher.claim(now, &response, seen, returned_by);
                 }

@@ -84,6 +84,8 @@ pub struct Response {
     pub kind: ReplyKind,
     /// What a "too big" announces.
     pub mtu: Option<u16>,
+    /// The probe ran out of hops.
+    pub has_expired: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -101,6 +103,8 @@ const COOKIE: usize = 8;
 /// Of an echo request, and as it happens of UDP too.
 const ECHO_HEADER: usize = 8;
 const TIMESTAMP_REPLY: u8 = 14;
+/// Of the field that a timestamp request leaves for the target to fill in.
+const RECEIVE_TIMESTAMP_END: usize = 16;
 /// ICMP timestamps count from midnight.
 pub const DAY: Duration = Duration::from_secs(86_400);
 
@@ -189,6 +193,20 @@ impl Format {
         }
     }
 
+    /// As [`Self::write`], but all ICMP probes of one identifier get the same checksum, which some load
+    /// balancers take for a port (Augustin et al., Paris traceroute). An echo must be of the usual size or more.
+    pub fn write_as_one_flow(&self, request: &Request, out: &mut Vec<u8>) {
+        if request.method == TargetMethod::Tcp {
+            return self.write(request, Duration::ZERO, out);
+        }
+        self.write(&Request { token: Token { number: 0, ..request.token }, ..*request }, Duration::ZERO, out);
+        // The number and its complement, in a word that was zero, leave the sum as it is.
+        let number = request.token.number;
+        let spare = if request.method == TargetMethod::Timestamp { RECEIVE_TIMESTAMP_END } else { out.len() & !1 };
+        out[ECHO_HEADER - 2..ECHO_HEADER].copy_from_slice(&number.to_be_bytes());
+        out[spare - 2..spare].copy_from_slice(&(!number).to_be_bytes());
+    }
+
     /// It has no options, by which the capture tells it from a real connection.
     fn syn(&self, request: &Request, payload: &[u8]) -> TcpHeader {
         let mut header = TcpHeader::new(request.source.port(), self.tcp_port, request.token.bits(), 64_240);
@@ -245,7 +263,8 @@ impl Format {
             _ => return None,
         };
         let (quoted, probe) = Ipv4Header::from_slice(rest).ok()?;
-        error(quoted.protocol, quoted.destination.into(), probe, mtu)
+        let has_expired = matches!(header.icmp_type, Icmpv4Type::TimeExceeded(_));
+        Some(Response { has_expired, ..error(quoted.protocol, quoted.destination.into(), probe, mtu)? })
     }
 
     fn read_icmp_v6(&self, from: IpAddr, body: &[u8]) -> Option<Response> {
@@ -259,7 +278,8 @@ impl Format {
             _ => return None,
         };
         let (quoted, probe) = Ipv6Header::from_slice(rest).ok()?;
-        error(quoted.next_header, quoted.destination.into(), probe, mtu)
+        let has_expired = matches!(header.icmp_type, Icmpv6Type::TimeExceeded(_));
+        Some(Response { has_expired, ..error(quoted.next_header, quoted.destination.into(), probe, mtu)? })
     }
 
     fn echo_reply(&self, from: IpAddr, echo: IcmpEchoHeader, payload: &[u8]) -> Option<Response> {
@@ -270,7 +290,15 @@ impl Format {
 }
 
 fn answer(token: Token, target: IpAddr, method: TargetMethod) -> Response {
-    Response { token, target, port: 0, method, kind: ReplyKind::Answer { far_time: None }, mtu: None }
+    Response {
+        token,
+        target,
+        port: 0,
+        method,
+        kind: ReplyKind::Answer { far_time: None },
+        mtu: None,
+        has_expired: false,
+    }
 }
 
 fn timestamp_reply(from: IpAddr, stamps: &TimestampMessage) -> Response {
@@ -294,5 +322,6 @@ fn error(protocol: IpNumber, target: IpAddr, probe: &[u8], mtu: Option<u32>) -> 
         _ => return None,
     };
     let kind = if mtu.is_some() { ReplyKind::TooBig } else { ReplyKind::Undeliverable };
-    Some(Response { token, target, port, method, kind, mtu: mtu.map(|mtu| plausible_mtu(mtu, Family::of(target))) })
+    let mtu = mtu.map(|mtu| plausible_mtu(mtu, Family::of(target)));
+    Some(Response { token, target, port, method, kind, mtu, has_expired: false })
 }

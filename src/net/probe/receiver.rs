@@ -35,6 +35,14 @@ pub enum Packet {
     HealthReply(Reply),
 }
 
+/// When a packet came.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub read: Time,
+    /// `None` if the kernel's stamp cannot be trusted.
+    pub arrived: Option<Time>,
+}
+
 #[derive(Clone, Copy)]
 enum Kind {
     /// A raw or UDP socket.
@@ -114,7 +122,7 @@ impl Receiver {
     pub fn drain(
         &mut self,
         inbox: &mut Inbox,
-        mut read: impl FnMut(Time, Arrival<'_>, Seen) -> Option<Packet>,
+        mut read: impl FnMut(Timing, Arrival<'_>, Seen) -> Option<Packet>,
         mut deliver: impl FnMut(Time, Event),
     ) {
         for _ in 0..MAX_PACKETS / Inbox::PACKETS {
@@ -126,7 +134,8 @@ impl Receiver {
                     self.dropped = dropped;
                     deliver(reading.now, Event::Probe(ProbeEvent::RepliesDropped));
                 }
-                let found = self.arrival_of(&packet).and_then(|(arrival, seen)| read(reading.now, arrival, seen));
+                let timing = Timing { read: reading.now, arrived: reading.arrival(self.emptied, packet.stamp) };
+                let found = self.arrival_of(&packet).and_then(|(arrival, seen)| read(timing, arrival, seen));
                 if let Some(found) = found {
                     deliver(reading.now, self.event(found, reading, packet.stamp));
                 }

@@ -30,6 +30,17 @@ pub struct Sender {
     direct: Option<DirectSender>,
 }
 
+/// What a probe's IP header is to say.
+#[derive(Clone, Copy)]
+pub struct IpFields {
+    /// It need not be the exit's.
+    pub source: IpAddr,
+    pub target: IpAddr,
+    /// These take the place of the usual ones.
+    pub dscp: Option<Dscp>,
+    pub hop_limit: Option<u8>,
+}
+
 pub fn raw_socket(family: Family, transport: Transport) -> io::Result<Socket> {
     let (domain, icmp) =
         if family == Family::V4 { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
@@ -95,23 +106,17 @@ impl Sender {
         Ok(self.direct.insert(opened))
     }
 
-    /// `source` need not be the exit's, and `dscp` takes the place of the usual one.
-    pub fn send(
-        &self,
-        transport: Transport,
-        packet: &[u8],
-        source: IpAddr,
-        target: IpAddr,
-        dscp: Option<Dscp>,
-    ) -> io::Result<()> {
+    pub fn send(&self, transport: Transport, packet: &[u8], fields: IpFields) -> io::Result<()> {
+        let IpFields { source, target, dscp, hop_limit } = fields;
         let (_, socket) = self.sockets.iter().find(|(kind, _)| *kind == transport).ok_or(io::ErrorKind::Unsupported)?;
         let to = SocketAddr::new(target, 0);
-        if dscp.is_none() && source == self.exit.source {
+        if dscp.is_none() && hop_limit.is_none() && source == self.exit.source {
             return socket.send_to(packet, &to.into()).map(drop);
         }
         let octet = dscp.unwrap_or(self.dscp).octet();
         let wide = octet.into();
         let interface = self.exit.interface.get();
+        let hops = hop_limit.map_or(0, libc::c_int::from);
         let from_v4;
         let from_v6;
         let settings = match source {
@@ -119,15 +124,24 @@ impl Sender {
                 let ipi_spec_dst = libc::in_addr { s_addr: u32::from_ne_bytes(source.octets()) };
                 let ipi_addr = libc::in_addr { s_addr: 0 };
                 from_v4 = libc::in_pktinfo { ipi_ifindex: interface.cast_signed(), ipi_spec_dst, ipi_addr };
-                [ControlMessage::Ipv4Tos(&octet), ControlMessage::Ipv4PacketInfo(&from_v4)]
+                [
+                    ControlMessage::Ipv4Tos(&octet),
+                    ControlMessage::Ipv4PacketInfo(&from_v4),
+                    ControlMessage::Ipv4Ttl(&hops),
+                ]
             }
             IpAddr::V6(source) => {
                 let ipi6_addr = libc::in6_addr { s6_addr: source.octets() };
                 from_v6 = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: interface };
-                [ControlMessage::Ipv6TClass(&wide), ControlMessage::Ipv6PacketInfo(&from_v6)]
+                [
+                    ControlMessage::Ipv6TClass(&wide),
+                    ControlMessage::Ipv6PacketInfo(&from_v6),
+                    ControlMessage::Ipv6HopLimit(&hops),
+                ]
             }
         };
+        let settings = &settings[..settings.len() - usize::from(hop_limit.is_none())];
         let to = SockaddrStorage::from(to);
-        Ok(sendmsg(socket.as_raw_fd(), &[IoSlice::new(packet)], &settings, MsgFlags::empty(), Some(&to)).map(drop)?)
+        Ok(sendmsg(socket.as_raw_fd(), &[IoSlice::new(packet)], settings, MsgFlags::empty(), Some(&to)).map(drop)?)
     }
 }

@@ -9,6 +9,7 @@
 //! Nothing links it to the host. The far hosts answer on every address of 198.18.0.0/15 and
 //! 2001:db8::/41. Provider `a` offers the shortest AS paths, so plain BGP prefers it.
 
+mod chain;
 mod conversation;
 mod crowd;
 mod daemon;
@@ -29,6 +30,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+pub use chain::Chain;
 pub use conversation::Conversation;
 pub use crowd::Crowd;
 pub use daemon::Daemon;
