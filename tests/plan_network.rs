@@ -3,12 +3,15 @@
 use std::fs;
 use std::process::Command;
 
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 const STRATA: &str = "--graph strata.graph --demands strata.demands";
 const HOT_POTATO: &str = "--graph hot-potato.graph --site hot-potato.toml";
 const REFLECTORS: &str = "--graph reflectors.graph --demands reflectors.demands --site reflectors.toml";
+const DETOUR: &str = "--graph detour.graph --demands detour-day.demands";
 
 /// A scratch folder with a copy of the examples.
 struct Desk(TempDir);
@@ -128,6 +131,66 @@ fn one_changed_weight_ends_the_deflections_of_the_reflector_example() {
     assert_eq!([&report["before"]["deflections"], &report["deflections"]], [2, 0]);
     assert_eq!((report["changes"].as_array().unwrap().len(), &report["stopped"]), (1, &json!("move-limit")));
     assert!(report["max_utilization"].as_f64() < report["before"]["max_utilization"].as_f64());
+}
+
+#[test]
+fn weights_make_the_worst_failure_worse_only_if_failures_are_ignored() {
+    let desk = Desk::new();
+    let search = format!("weights {DETOUR} --max-changes 1 --max-moves 2000 --time-limit 1h");
+    let worst = |report: &Value| report["worst_failure"]["max_utilization"].as_f64().unwrap();
+    let before = desk.json(&format!("evaluate {DETOUR}"));
+    for (flags, is_worse) in [("-o new.graph", false), ("-o new.graph --ignore-failures", true)] {
+        let report = desk.json(&format!("{search} {flags}"));
+        let checked = desk.json("evaluate --graph new.graph --demands detour-day.demands");
+        assert_eq!(report["before"]["worst_failure"], before["worst_failure"]);
+        assert_eq!(report["worst_failure"], checked["worst_failure"]);
+        assert_eq!(worst(&checked) > worst(&before), is_worse, "{flags}");
+        assert_eq!(desk.plan(&format!("{search} {flags}")).unwrap().contains("the worst one is worse"), is_worse);
+    }
+}
+
+#[test]
+fn day_and_night_are_reported_apart_and_the_headline_is_the_worse() {
+    let desk = Desk::new();
+    let both = format!("{DETOUR} --demands detour-night.demands");
+    let now = desk.json(&format!("evaluate {both}"));
+    let new = desk.json(&format!("weights {both} --max-moves 4000 --time-limit 1h -o new.graph"));
+    for (place, name) in ["detour-day.demands", "detour-night.demands"].into_iter().enumerate() {
+        for (reported, graph) in [
+            (&now["matrices"][place], "detour.graph"),
+            (&new["matrices"][place]["before"], "detour.graph"),
+            (&new["matrices"][place], "new.graph"),
+        ] {
+            let alone = desk.json(&format!("evaluate --graph {graph} --demands {name}"));
+            for key in ["objective", "max_utilization", "worst_failure"] {
+                assert_eq!(reported[key], alone[key], "{key} of {name} on {graph}");
+            }
+        }
+        assert_eq!(new["matrices"][place]["demands"], name);
+    }
+    assert_eq!([&now["max_utilization"], &new["before"]["max_utilization"], &new["max_utilization"]], [0.9, 0.9, 0.8]);
+    assert_eq!(now["worst_failure"], now["matrices"][1]["worst_failure"]);
+    assert_near(&new["gain"], 1.0 - 0.8 / 0.9, 1e-12);
+    assert!(desk.plan(&format!("evaluate {both}")).unwrap().contains("are those of detour-night.demands"));
+    assert!(desk.plan(&format!("protect {both}")).unwrap_err().contains("give --demands once"));
+}
+
+#[test]
+fn limit_of_moves_gives_the_same_weights_on_one_core_as_on_all() {
+    let desk = Desk::new();
+    let search = format!("weights {REFLECTORS} --max-moves 1500 --time-limit 1h --seed 3");
+    let on_all = desk.json(&search);
+    // A child takes the cores of the thread that starts it.
+    let mut one_core = CpuSet::new();
+    one_core.set(sched_getcpu().unwrap()).unwrap();
+    let on_one = || {
+        sched_setaffinity(Pid::from_raw(0), &one_core).unwrap();
+        (desk.json(&search), desk.json(&format!("weights {STRATA}")))
+    };
+    let (on_one, by_default) = std::thread::scope(|scope| scope.spawn(on_one).join().unwrap());
+    assert_eq!(on_one, on_all);
+    assert_ne!(on_all["changes"], json!([]));
+    assert_eq!(by_default["threads"], 1);
 }
 
 #[test]

@@ -6,7 +6,8 @@ use super::files::Files;
 use super::{ExitImportance, keyword, progress};
 use crate::tools::plan::network::failure;
 use crate::tools::plan::network::objective::{Goal, Objective};
-use crate::tools::plan::network::report::evaluate::Evaluation;
+use crate::tools::plan::network::report::State;
+use crate::tools::plan::network::report::evaluate::{Evaluation, Matrix};
 use crate::tools::plan::network::routing::Routing;
 
 #[derive(clap::Args)]
@@ -24,23 +25,33 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    let (case, _) = options.files.read(None)?;
+    let (cases, _) = options.files.read(None)?;
     let goal = options.exits.goal(options.objective);
-    let graph = &case.graph;
+    let graph = &cases[0].graph;
     ensure!(
         goal.is_affordable(graph),
         "this network is too large for {}, a maximum flow for each pair of routers",
         goal.objective
     );
-    let mut routing = Routing::new(&case, &graph.weights());
-    let report = progress::showing(|progress| {
-        let aftermaths = if options.brief { Vec::new() } else { failure::survey(&mut routing, progress) };
-        let is_wanted =
-            |one: Goal| !options.brief || one.objective != Objective::Mira || one.objective == goal.objective;
+    let (report, routing) = progress::showing(|progress| {
+        let mut surveys = Vec::new();
+        let mut states = Vec::new();
+        for case in &cases {
+            let routing = Routing::new(case, &graph.weights());
+            let survey = if options.brief { None } else { failure::survey(&routing, None, progress) };
+            let survey = survey.unwrap_or_default();
+            states.push(State::of(&routing, goal.cost_with(graph, routing.loads(), progress), &survey));
+            surveys.push(survey);
+        }
+        let busiest = State::busiest(&states);
+        let routing = Routing::new(&cases[busiest], &graph.weights());
+        let is_wanted = |one: Goal| !options.brief || one.objective != Objective::Mira;
         let cost = |one: Goal| {
             (is_wanted(one) && one.is_affordable(graph)).then(|| one.cost_with(graph, routing.loads(), progress))
         };
-        Evaluation::of(&routing, goal, cost, &aftermaths)
+        let matrices = options.files.matrices().into_iter().zip(states);
+        let matrices = matrices.map(|(demands, state)| Matrix { demands, state }).collect();
+        (Evaluation::of(&routing, goal, cost, &surveys[busiest], matrices), routing)
     });
     options.files.draw(graph, routing.loads(), "Load under the file's weights")?;
     options.files.format.print(&report)

@@ -12,7 +12,7 @@ use crate::cli::files::{check_output, open, resolved, write};
 use crate::tools::plan::network::case::Case;
 use crate::tools::plan::network::drawing;
 use crate::tools::plan::network::graph::{Graph, Rate};
-use crate::tools::plan::network::input::{self, GraphFile, Source};
+use crate::tools::plan::network::input::{self, GraphFile, MAX_MATRICES, Source};
 use crate::tools::plan::network::objective::max_utilization;
 
 #[derive(clap::Args)]
@@ -20,9 +20,10 @@ pub struct Files {
     /// Routers and links, in the REPETITA format
     #[arg(long, value_name = "FILE")]
     graph: PathBuf,
-    /// Traffic between routers, in the REPETITA format and the graph's unit
+    /// Traffic between routers, in the REPETITA format and the graph's unit; `evaluate` and `weights` take
+    /// several, such as day and night
     #[arg(long, value_name = "FILE", required_unless_present = "site")]
-    demands: Option<PathBuf>,
+    demands: Vec<PathBuf>,
     /// Exits, prefixes, the iBGP layout and preemption levels; may be given several times
     #[arg(long, value_name = "FILE.toml")]
     site: Vec<PathBuf>,
@@ -40,8 +41,10 @@ pub struct Files {
 }
 
 impl Files {
-    /// Also makes sure that `output` and the drawing can be written, before any long work.
-    pub fn read(&self, output: Option<&Path>) -> anyhow::Result<(Case, GraphFile)> {
+    /// One case for each of [`Self::matrices`]. Also makes sure that `output` and the drawing can be
+    /// written, before any long work.
+    pub fn read(&self, output: Option<&Path>) -> anyhow::Result<(Vec<Case>, GraphFile)> {
+        ensure!(self.demands.len() <= MAX_MATRICES, "--demands may be given {MAX_MATRICES} times at most");
         for (flag, path) in [("--output", output), ("--svg", self.svg.as_deref())] {
             check_output(flag, path, [&self.graph].into_iter().chain(&self.demands).chain(&self.site))?;
         }
@@ -50,9 +53,22 @@ impl Files {
         }
         let source = |path: &Path| open(path).and_then(|(name, bytes)| Source::read(&name, bytes));
         let graph = source(&self.graph)?;
-        let demands = self.demands.as_deref().map(source).transpose()?;
+        let demands = self.demands.iter().map(|path| source(path)).collect::<anyhow::Result<Vec<_>>>()?;
         let sites = self.site.iter().map(|path| Document::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
-        input::read(&graph, demands.as_ref(), &sites, self.scale)
+        input::read(&graph, &demands, &sites, self.scale)
+    }
+
+    /// For a planner that takes one matrix.
+    pub fn read_one(&self) -> anyhow::Result<Case> {
+        ensure!(self.demands.len() <= 1, "give --demands once: only `evaluate` and `weights` take several matrices");
+        let (mut cases, _) = self.read(None)?;
+        Ok(cases.swap_remove(0))
+    }
+
+    /// The name of each matrix. With site files alone there is one, which has no name.
+    pub fn matrices(&self) -> Vec<Option<String>> {
+        let names = self.demands.iter().map(|path| Some(path.display().to_string()));
+        if self.demands.is_empty() { vec![None] } else { names.collect() }
     }
 
     /// `subject` says what `loads` are.

@@ -1,8 +1,8 @@
 //! Word of long work, on standard error: one line that changes on a terminal, and a few in a log.
 
-use std::cell::Cell;
 use std::fmt::Arguments;
 use std::io::{self, IsTerminal, Write};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::tools::plan::network::Progress;
@@ -18,16 +18,19 @@ const ERASE_LINE: &str = "\r\x1b[K";
 pub fn showing<T>(work: impl FnOnce(Progress<'_>) -> T) -> T {
     let start = Instant::now();
     let is_watched = io::stderr().is_terminal();
-    let due = Cell::new(QUIET);
+    let due = Mutex::new(QUIET);
     let (before, after, pause) = if is_watched { (ERASE_LINE, "", ON_TERMINAL) } else { ("", "\n", IN_LOG) };
     let outcome = work(&|state: Arguments<'_>| {
         let elapsed = start.elapsed();
-        if elapsed >= due.get() {
-            due.set(elapsed + pause);
+        // If another thread has the lock, that one reports.
+        if let Ok(mut due) = due.try_lock()
+            && elapsed >= *due
+        {
+            *due = elapsed + pause;
             let _ = write!(io::stderr(), "{before}{} s: {state}{after}", elapsed.as_secs());
         }
     });
-    if due.get() > QUIET {
+    if due.into_inner().unwrap_or_else(PoisonError::into_inner) > QUIET {
         let _ = write!(io::stderr(), "{before}");
     }
     outcome

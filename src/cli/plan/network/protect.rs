@@ -25,7 +25,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    let (case, _) = options.files.read(None)?;
+    let case = options.files.read_one()?;
     let case = Routing::new(&case, &case.graph.weights()).frozen()?;
     let Options { backup, sharing, ignore_capacity, .. } = *options;
     let settings = Settings { repair: backup, sharing, ignore_capacity, seed: options.files.seed };

@@ -22,7 +22,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    let (case, _) = options.files.read(None)?;
+    let case = options.files.read_one()?;
     let goal = options.exits.goal(options.objective);
     let (strata, bounds) = progress::showing(|progress| {
         let strata = strata::route(&case, goal, options.strata as usize, progress)?;

@@ -1,10 +1,18 @@
 //! Single failures, and what is left after each once routing has converged.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
-use super::Progress;
 use super::graph::{EdgeId, Graph, NodeId, Rate};
-use super::routing::Routing;
+use super::routing::{Routing, Undo};
+use super::{Progress, parallel};
+
+/// Figures are rounded to so many digits, so that the order of a sum does not make one of two equal
+/// failures the worse.
+const DIGITS: f64 = 12.0;
+/// For the copies of a routing that a survey's threads work on.
+const SURVEY_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
@@ -40,6 +48,18 @@ impl Failure {
         }
     }
 
+    pub fn apply(self, routing: &mut Routing<'_>) -> Undo {
+        let graph = &routing.case.graph;
+        let down = graph.edge_ids().filter(|&edge| self.takes_down(graph, edge));
+        let undo = routing.change(&down.map(|edge| (edge, f64::INFINITY)).collect::<Vec<_>>());
+        routing.sum_afresh();
+        undo
+    }
+
+    pub fn node(self) -> Option<NodeId> {
+        if let Self::Node(node) = self { Some(node) } else { None }
+    }
+
     pub fn kind(self) -> &'static str {
         match self {
             Self::Link(..) => "link",
@@ -57,32 +77,63 @@ impl Failure {
     }
 }
 
+#[derive(Clone, Copy, Debug)]
 pub struct Aftermath {
     pub failure: Failure,
     /// The fullest edge, and its utilisation.
     pub fullest: Option<(EdgeId, f64)>,
     /// Traffic between routers that still work, or to prefixes, that no longer arrives.
     pub lost: Rate,
+    /// The part of `lost` that is addressed to prefixes.
+    pub lost_to_prefixes: Rate,
     pub loops: usize,
 }
 
-/// Tries each failure in turn, and leaves `routing` as it was.
-pub fn survey(routing: &mut Routing<'_>, progress: Progress<'_>) -> Vec<Aftermath> {
-    let graph = &routing.case.graph;
-    let failures = Failure::all(graph);
-    let mut aftermaths = Vec::new();
-    for &failure in &failures {
-        progress(format_args!("failure {} of {}", aftermaths.len() + 1, failures.len()));
-        let down = graph.edge_ids().filter(|&edge| failure.takes_down(graph, edge));
-        let undo = routing.change(&down.map(|edge| (edge, f64::INFINITY)).collect::<Vec<_>>());
+impl Aftermath {
+    /// `routing` has had the failure.
+    fn of(routing: &Routing<'_>, failure: Failure) -> Self {
+        let graph = &routing.case.graph;
         let utilizations = graph.edge_ids().map(|edge| (edge, routing.loads()[edge] / graph.edges[edge].capacity));
-        aftermaths.push(Aftermath {
+        let fullest = utilizations.filter(|(_, share)| *share > 0.0).max_by(|a, b| a.1.total_cmp(&b.1));
+        Self {
             failure,
-            fullest: utilizations.filter(|(_, share)| *share > 0.0).max_by(|a, b| a.1.total_cmp(&b.1)),
-            lost: routing.lost(if let Failure::Node(node) = failure { Some(node) } else { None }),
+            fullest: fullest.map(|(edge, share)| (edge, rounded(share))),
+            lost: rounded(routing.lost(failure.node())),
+            lost_to_prefixes: rounded(routing.lost_to_prefixes(failure.node())),
             loops: routing.anomalies().loops,
-        });
-        routing.undo(undo);
+        }
     }
-    aftermaths
+
+    pub fn max_utilization(&self) -> f64 {
+        self.fullest.map_or(0.0, |(_, utilization)| utilization)
+    }
+}
+
+pub fn rounded(figure: f64) -> f64 {
+    let scale = 10_f64.powf(DIGITS - 1.0 - figure.log10().floor());
+    if scale.is_normal() { (figure * scale).round() / scale } else { figure }
+}
+
+/// Tries every failure, on all cores. The result is in the order of [`Failure::all`], or None if the
+/// deadline came first.
+pub fn survey(routing: &Routing<'_>, deadline: Option<Instant>, progress: Progress<'_>) -> Option<Vec<Aftermath>> {
+    let failures = Failure::all(&routing.case.graph);
+    let threads = parallel::cores().min(SURVEY_BYTES / Routing::size(routing.case)).max(1);
+    let next = AtomicUsize::new(0);
+    let parts = parallel::map(0..threads, |_| {
+        let mut routing = routing.clone();
+        let mut part = Vec::new();
+        while deadline.is_none_or(|deadline| Instant::now() < deadline) {
+            let place = next.fetch_add(1, Ordering::Relaxed);
+            let Some(&failure) = failures.get(place) else { break };
+            progress(format_args!("failure {} of {}", place + 1, failures.len()));
+            let undo = failure.apply(&mut routing);
+            part.push((place, Aftermath::of(&routing, failure)));
+            routing.undo(undo);
+        }
+        part
+    });
+    let mut aftermaths = parts.concat();
+    aftermaths.sort_unstable_by_key(|(place, _)| *place);
+    (aftermaths.len() == failures.len()).then(|| aftermaths.into_iter().map(|(_, aftermath)| aftermath).collect())
 }

@@ -15,6 +15,7 @@ pub mod graph;
 pub mod input;
 pub mod objective;
 pub mod optimum;
+pub mod parallel;
 pub mod protect;
 pub mod report;
 mod residual;
@@ -24,5 +25,5 @@ mod samples;
 pub mod strata;
 pub mod weights;
 
-/// Told often how far long work has come.
-pub type Progress<'a> = &'a dyn Fn(std::fmt::Arguments<'_>);
+/// Told often how far long work has come, by any thread.
+pub type Progress<'a> = &'a (dyn Fn(std::fmt::Arguments<'_>) + Sync);

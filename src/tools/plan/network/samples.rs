@@ -22,8 +22,8 @@ pub fn read(graph: &str, demands: &str, sites: &[&str]) -> anyhow::Result<Case> 
         .filter(|site| !site.is_empty())
         .map(|site| Document::from_bytes("site.toml", site.as_bytes()).unwrap())
         .collect();
-    let read = input::read(&source("net.graph", graph), Some(&source("net.demands", demands)), &sites, 1.0);
-    read.map(|(case, _)| case)
+    let read = input::read(&source("net.graph", graph), &[source("net.demands", demands)], &sites, 1.0);
+    read.map(|(mut cases, _)| cases.remove(0))
 }
 
 /// The text of a graph from links such as `a b 3 10, b c 1 10`: ends, weight and capacity. The edges are
@@ -62,7 +62,7 @@ pub fn looping() -> Case {
     case("a b 1 100, b c 1 100, c d 1 100, a c 5 100, b d 5 100", "", &site("a d", "b = 4, c = 6", layout))
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bgp {
     None,
     FullMesh,

@@ -24,33 +24,48 @@ use crate::base::input::text::excerpt;
 /// Within these, the square of a capacity and the sum of all demands are ordinary numbers.
 const MIN_CAPACITY: Rate = 1e-9;
 const MAX_RATE: Rate = 1e18;
+/// One for each hour of a day.
+pub const MAX_MATRICES: usize = 24;
 /// How many unreachable demands are named.
 const SHOWN: usize = 10;
 
-/// Every demand is multiplied by `scale`.
+/// One case for each file of `demands`, or one if there is none. The sites' traffic is in each. Every
+/// demand is multiplied by `scale`.
 pub fn read(
     graph: &Source,
-    demands: Option<&Source>,
+    demands: &[Source],
     sites: &[Document],
     scale: f64,
-) -> anyhow::Result<(Case, GraphFile)> {
+) -> anyhow::Result<(Vec<Case>, GraphFile)> {
     let (graph, file) = repetita::graph(graph)?;
     let names = Names::of(&graph.nodes);
-    let listed = demands.map(|source| repetita::demands(source, &names)).transpose()?.unwrap_or_default();
-    let (listed, lines): (Vec<_>, Vec<_>) = listed.into_iter().unzip();
-    let mut site = site::Site::new(Case::new(graph, listed), &names);
+    let mut matrices = Vec::new();
+    for source in demands {
+        matrices.push((source.name.as_str(), repetita::demands(source, &names)?));
+    }
+    if matrices.is_empty() {
+        matrices.push(("", Vec::new()));
+    }
+    let labels = matrices.iter().flat_map(|(_, listed)| listed).map(|(demand, _)| demand.label.as_str());
+    let mut site = site::Site::new(graph, &names, labels.collect());
     for document in sites {
         document.read(|value| site.add(value))?;
     }
-    let mut case = site.finish()?;
-    for demand in &mut case.demands {
-        demand.rate *= scale;
-    }
-    for (_, rate) in case.aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.sources) {
+    let mut shared = site.finish()?;
+    for (_, rate) in shared.aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.sources) {
         *rate *= scale;
     }
-    check_reachable(&case, demands.map_or("", |source| &source.name), &lines)?;
-    Ok((case, file))
+    let mut cases = Vec::new();
+    for (name, listed) in matrices {
+        let (mut demands, lines): (Vec<_>, Vec<_>) = listed.into_iter().unzip();
+        for demand in &mut demands {
+            demand.rate *= scale;
+        }
+        let case = Case { demands, ..shared.clone() };
+        check_reachable(&case, name, &lines)?;
+        cases.push(case);
+    }
+    Ok((cases, file))
 }
 
 /// `lines` are those of the demands in `file`.
@@ -59,7 +74,7 @@ fn check_reachable(case: &Case, file: &str, lines: &[usize]) -> anyhow::Result<(
     let routing = Routing::new(case, &graph.weights());
     let mut complaints = Vec::new();
     for (demand, line) in case.demands.iter().zip(lines) {
-        if demand.uses_the_network() && !routing.tree(demand.to).is_reached_from(demand.from) {
+        if demand.uses_the_network() && !routing.paths(demand.to).is_reached_from(demand.from) {
             let (label, from, to) = (&demand.label, graph.name(demand.from), graph.name(demand.to));
             complaints
                 .push(format!("{file}:{line}: demand `{label}` is unreachable: no path leads from {from} to {to}"));
@@ -69,7 +84,7 @@ fn check_reachable(case: &Case, file: &str, lines: &[usize]) -> anyhow::Result<(
         let forwarding = routing.forwarding(&aggregate.exits);
         for &(node, _) in aggregate.sources.iter().filter(|(node, _)| !forwarding.has_route(*node)) {
             let is_linked =
-                aggregate.exits.iter().any(|&exit| routing.tree(graph.edges[exit].from).is_reached_from(node));
+                aggregate.exits.iter().any(|&exit| routing.paths(graph.edges[exit].from).is_reached_from(node));
             let cause = if is_linked { "no iBGP session brings it a route by" } else { "no path leads to" };
             let (prefix, exits) = (aggregate.prefixes[0], graph.labels(aggregate.exits.iter().copied()).join(" or "));
             complaints.push(format!("prefix {prefix} is unreachable from {}: {cause} exit {exits}", graph.name(node)));

@@ -10,7 +10,7 @@ use super::{MAX_RATE, MIN_CAPACITY, Names, layout};
 use crate::base::input::document::{Parsed, Value, suggest};
 use crate::base::input::text::excerpt;
 use crate::tools::plan::network::case::{Aggregate, Case, LOWEST_LEVEL, Priority};
-use crate::tools::plan::network::graph::{Edge, EdgeId, NodeId, Rate};
+use crate::tools::plan::network::graph::{Edge, EdgeId, Graph, NodeId, Rate};
 use crate::tools::plan::network::routing::MAX_EXITS_PER_PREFIX;
 
 pub const VERSION: u32 = 1;
@@ -30,6 +30,8 @@ struct Prefix {
 pub struct Site<'a> {
     case: Case,
     names: &'a Names,
+    /// Of the demands in all matrices.
+    labels: HashSet<&'a str>,
     exits: BTreeMap<String, EdgeId>,
     prefixes: BTreeMap<IpNet, Prefix>,
     has_layout: bool,
@@ -52,8 +54,9 @@ impl Names {
 }
 
 impl<'a> Site<'a> {
-    pub fn new(case: Case, names: &'a Names) -> Self {
-        Self { case, names, exits: BTreeMap::new(), prefixes: BTreeMap::new(), has_layout: false }
+    pub fn new(graph: Graph, names: &'a Names, labels: HashSet<&'a str>) -> Self {
+        let case = Case::new(graph, Vec::new());
+        Self { case, names, labels, exits: BTreeMap::new(), prefixes: BTreeMap::new(), has_layout: false }
     }
 
     pub fn add(&mut self, file: Value<'_>) -> Parsed<()> {
@@ -83,12 +86,11 @@ impl<'a> Site<'a> {
             }
             self.case.ibgp = layout::read(ibgp, &self.case.graph, self.names)?;
         }
-        let labels: HashSet<_> = self.case.demands.iter().map(|demand| demand.label.as_str()).collect();
         for rule in all("priority") {
             if self.case.priorities.len() == MAX_PRIORITIES {
                 return Err(rule.problem("one `priority` too many", format!("the limit is {MAX_PRIORITIES}")));
             }
-            self.case.priorities.push(priority(rule, self.names, &labels)?);
+            self.case.priorities.push(priority(rule, self.names, &self.labels)?);
         }
         Ok(())
     }

@@ -39,6 +39,15 @@ impl Bounds {
     pub fn optimum(self) -> Option<f64> {
         (self.upper <= self.lower * (1.0 + PRECISION)).then_some(self.upper)
     }
+
+    /// For the worse of two demand matrices, if each may be routed in its own way.
+    pub fn worse(self, other: Self) -> Self {
+        Self {
+            lower: self.lower.max(other.lower),
+            upper: self.upper.max(other.upper),
+            cut_short: self.cut_short || other.cut_short,
+        }
+    }
 }
 
 /// The paths of one source, each with its traffic.

@@ -6,16 +6,16 @@ use std::fmt;
 use serde::Serialize;
 
 use super::exits::Exits;
-use super::{Figure, Headline, Links, is_extrapolated};
+use super::{Failure, Figure, Headline, Links, State, is_extrapolated};
 use crate::base::input::values::Keyword;
-use crate::base::table::Table;
+use crate::base::table::{Table, or_dash};
 use crate::base::units::Share;
 use crate::engine::control::balance::objective::DELAY_KNEE;
-use crate::tools::plan::network::failure::{self, Aftermath};
-use crate::tools::plan::network::graph::{Graph, Rate};
+use crate::tools::plan::network::failure::Aftermath;
 use crate::tools::plan::network::objective::Goal;
 use crate::tools::plan::network::routing::Routing;
 
+/// With several matrices, `max_utilization` and `worst_failure` are the worst of any. The rest is of the busiest.
 #[derive(Serialize)]
 pub struct Evaluation {
     #[serde(flatten)]
@@ -28,6 +28,9 @@ pub struct Evaluation {
     worst_failure: Option<Failure>,
     /// The one that cuts off the most traffic; null if none cuts off any.
     worst_loss: Option<Failure>,
+    matrices: Vec<Matrix>,
+    #[serde(skip)]
+    busiest: usize,
     links: Links,
     #[serde(flatten)]
     exits: Exits,
@@ -35,64 +38,44 @@ pub struct Evaluation {
     failures: Vec<Failure>,
 }
 
-#[derive(Clone, Serialize)]
-struct Failure {
-    kind: &'static str,
-    name: String,
-    /// The routers of a link or an exit.
-    ends: Vec<String>,
-    max_utilization: f64,
-    fullest_link: Option<String>,
-    lost: Rate,
-    loops: usize,
-}
-
-impl Failure {
-    fn of(graph: &Graph, aftermath: &Aftermath) -> Self {
-        let ends = match aftermath.failure {
-            failure::Failure::Link(edge, _) | failure::Failure::Exit(edge) => {
-                [Some(graph.edges[edge].from), graph.edges[edge].to]
-            }
-            failure::Failure::Node(_) => [None; 2],
-        };
-        Self {
-            kind: aftermath.failure.kind(),
-            name: aftermath.failure.name(graph).to_owned(),
-            ends: ends.into_iter().flatten().map(|node| graph.name(node).to_owned()).collect(),
-            max_utilization: aftermath.fullest.map_or(0.0, |(_, utilization)| utilization),
-            fullest_link: aftermath.fullest.map(|(edge, _)| graph.edges[edge].label.clone()),
-            lost: aftermath.lost,
-            loops: aftermath.loops,
-        }
-    }
-}
-
-impl fmt::Display for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.kind, self.name)?;
-        if self.ends.is_empty() { Ok(()) } else { write!(f, " ({})", self.ends.join(" - ")) }
-    }
+#[derive(Serialize)]
+pub struct Matrix {
+    /// The name of its file. Null if all traffic is in the site files.
+    pub demands: Option<String>,
+    #[serde(flatten)]
+    pub state: State,
 }
 
 impl Evaluation {
-    /// `cost` gives each objective's value, if it is wanted. That of `goal` always is.
-    pub fn of(routing: &Routing<'_>, goal: Goal, cost: impl Fn(Goal) -> Option<f64>, aftermaths: &[Aftermath]) -> Self {
+    /// `routing` and `survey` are those of the busiest of `matrices`. `cost` gives the value there of each
+    /// objective but that of `goal`, if it is wanted.
+    pub fn of(
+        routing: &Routing<'_>,
+        goal: Goal,
+        cost: impl Fn(Goal) -> Option<f64>,
+        survey: &[Aftermath],
+        matrices: Vec<Matrix>,
+    ) -> Self {
         let (graph, loads) = (&routing.case.graph, routing.loads());
         let goals = Keyword::WORDS.iter().map(|&(word, objective)| (word, Goal { objective, ..goal }));
-        let objectives: BTreeMap<_, _> = goals.clone().map(|(word, goal)| (word, cost(goal))).collect();
-        let chosen = objectives[goal.objective.word()].unwrap_or_else(|| goal.cost(graph, loads));
-        let mut failures: Vec<_> = aftermaths.iter().map(|aftermath| Failure::of(graph, aftermath)).collect();
-        failures.sort_by(|a, b| b.max_utilization.total_cmp(&a.max_utilization).then(b.lost.total_cmp(&a.lost)));
+        let states: Vec<_> = matrices.iter().map(|matrix| matrix.state.clone()).collect();
+        let worst = State::worst(&states);
+        let cost = |one: Goal| if one.objective == goal.objective { Some(worst.objective) } else { cost(one) };
+        let objectives = goals.clone().map(|(word, goal)| (word, cost(goal))).collect();
+        let headline = Headline::with_cost(graph, goal, loads, worst.objective);
+        let failures = Failure::ranked(graph, survey);
         let losses = failures.iter().rev().filter(|failure| failure.lost > 0.0);
         Self {
-            headline: Headline::with_cost(graph, goal, loads, chosen),
+            headline: Headline { max_utilization: worst.max_utilization, ..headline },
             objectives,
             extrapolated: goals
                 .filter(|(_, goal)| is_extrapolated(graph, *goal, loads))
                 .map(|(word, _)| word)
                 .collect(),
-            worst_failure: failures.first().cloned(),
+            worst_failure: worst.worst_failure,
             worst_loss: losses.max_by(|a, b| a.lost.total_cmp(&b.lost)).cloned(),
+            matrices,
+            busiest: State::busiest(&states),
             links: Links::of(graph, Some(&graph.weights()), loads),
             exits: Exits::of(routing),
             failures,
@@ -111,10 +94,24 @@ impl fmt::Display for Evaluation {
                 &note.unwrap_or_default(),
             ]);
         }
-        write!(f, "{}{}\n{objectives}\n{}", self.links, self.exits, self.headline)?;
+        writeln!(f, "{}{}\n{objectives}", self.links, self.exits)?;
+        if self.matrices.len() > 1 {
+            let mut table = Table::new(&["DEMANDS", "OBJECTIVE", "MAX UTILISATION", "WORST FAILURE"]);
+            for Matrix { demands, state } in &self.matrices {
+                let failed = or_dash(state.failed_utilization().map(Share));
+                table.row(&[
+                    &or_dash(demands.as_ref()),
+                    &Figure(state.objective),
+                    &Share(state.max_utilization),
+                    &failed,
+                ]);
+            }
+            let busiest = or_dash(self.matrices[self.busiest].demands.as_ref());
+            writeln!(f, "{table}The loads, the objectives and the traffic cut off are those of {busiest}.\n")?;
+        }
+        self.headline.fmt(f)?;
         if let Some(worst) = &self.worst_failure {
-            let link = worst.fullest_link.as_deref().unwrap_or("every link");
-            writeln!(f, "Worst single failure: {worst} leaves {link} at {}", Share(worst.max_utilization))?;
+            writeln!(f, "Worst single failure: {}", worst.outcome())?;
         }
         if let Some(worst) = &self.worst_loss {
             let count = self.failures.iter().filter(|failure| failure.lost > 0.0).count();

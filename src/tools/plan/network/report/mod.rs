@@ -2,13 +2,17 @@
 
 pub mod evaluate;
 mod exits;
+mod failure;
 pub mod protect;
+mod state;
 pub mod strata;
 pub mod weights;
 
 use std::fmt;
 
+pub use failure::Failure;
 use serde::Serialize;
+pub use state::State;
 
 use super::figure::Figure;
 use super::graph::{Graph, Rate, Weight};

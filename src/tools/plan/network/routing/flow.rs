@@ -54,4 +54,11 @@ impl Flow {
             loads[edge] += rate;
         }
     }
+
+    /// Rounding never leaves a load below zero.
+    pub fn take_from(&self, loads: &mut [Rate]) {
+        for &(edge, rate) in &self.loads {
+            loads[edge] = (loads[edge] - rate).max(0.0);
+        }
+    }
 }

@@ -6,7 +6,7 @@ use petgraph::algo::kosaraju_scc;
 use petgraph::graph::DiGraph;
 
 use super::flow::{Flow, Hops};
-use super::tree::Tree;
+use super::paths::Paths;
 use crate::tools::plan::network::case::Case;
 use crate::tools::plan::network::graph::{EdgeId, Graph, NodeId, Rate};
 
@@ -54,7 +54,7 @@ pub struct Forwarding<'a> {
 }
 
 impl<'a> Forwarding<'a> {
-    pub fn new(case: &'a Case, exits: &'a [EdgeId], lengths: &[f64], trees: &[Tree]) -> Self {
+    pub fn new(case: &'a Case, exits: &'a [EdgeId], lengths: &[f64], paths: &[Paths]) -> Self {
         let graph = &case.graph;
         let (mut borders, mut own) = (Vec::new(), Vec::<u64>::new());
         for (place, &exit) in exits.iter().enumerate().filter(|(_, exit)| lengths[**exit].is_finite()) {
@@ -68,7 +68,7 @@ impl<'a> Forwarding<'a> {
                 }
             }
         }
-        let choices = case.ibgp.choose(&borders, trees);
+        let choices = case.ibgp.choose(&borders, paths);
         let (mut chosen, mut hops) = (vec![0; graph.nodes.len()], vec![Hops::new(); graph.nodes.len()]);
         for node in graph.node_ids() {
             for border in bits(choices.borders[node]) {
@@ -76,7 +76,7 @@ impl<'a> Forwarding<'a> {
                 if borders[border] == node {
                     hops[node].extend(bits(own[border]).map(|place| exits[place]));
                 } else {
-                    trees[borders[border]].add_next_hops(graph, lengths, node, &mut hops[node]);
+                    paths[borders[border]].add_next_hops(graph, lengths, node, &mut hops[node]);
                 }
             }
             // A next hop toward two exits counts once (6.3).

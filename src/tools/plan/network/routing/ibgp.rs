@@ -1,6 +1,6 @@
 //! Which routes each router hears over iBGP, and which it chooses (RFC 4271, 9.1.2.2, and RFC 4456).
 
-use super::tree::Tree;
+use super::paths::Paths;
 use crate::tools::plan::network::graph::NodeId;
 
 /// A set of clusters is one word.
@@ -91,10 +91,10 @@ impl Ibgp {
     }
 
     /// `borders`, at most 64, each have an external route of their own, and all of those tie.
-    /// `trees` are by node, and must be there for the borders and the reflectors.
-    pub fn choose(&self, borders: &[NodeId], trees: &[Tree]) -> Choices {
+    /// `paths` are by node, and must be there for the borders and the reflectors.
+    pub fn choose(&self, borders: &[NodeId], paths: &[Paths]) -> Choices {
         let mut deciding: Vec<_> = self.reflectors.iter().copied().filter(|node| !borders.contains(node)).collect();
-        let exchange = Exchange { ibgp: self, borders, speakers: [borders, &deciding].concat(), trees };
+        let exchange = Exchange { ibgp: self, borders, speakers: [borders, &deciding].concat(), paths };
         let (best, mut settled) = exchange.converge(&deciding);
         if settled && deciding.len() > 1 {
             deciding.reverse();
@@ -116,13 +116,13 @@ struct Exchange<'a> {
     borders: &'a [NodeId],
     /// No other router has anything to announce.
     speakers: Vec<NodeId>,
-    trees: &'a [Tree],
+    paths: &'a [Paths],
 }
 
 impl Exchange<'_> {
     /// Lets `reflectors` decide in turn until none changes its mind, and tells whether that happened.
     fn converge(&self, reflectors: &[NodeId]) -> (Vec<Option<Route>>, bool) {
-        let mut best = vec![None; self.trees.len()];
+        let mut best = vec![None; self.paths.len()];
         for (border, &node) in self.borders.iter().enumerate() {
             best[node] = Some(Route { border, clusters: 0, learned: Learned::Externally });
         }
@@ -145,7 +145,7 @@ impl Exchange<'_> {
         let heard = self.speakers.iter().filter_map(|&peer| {
             let route = self.heard(node, peer, best[peer]?)?;
             let border = self.borders[route.border];
-            let distance = self.trees[border].distance(node);
+            let distance = self.paths[border].distance(node);
             distance.is_finite().then_some(((distance, ids[border], route.clusters.count_ones(), ids[peer]), route))
         });
         let (rank, route) = heard.clone().reduce(|best, other| if other.0 < best.0 { other } else { best })?;
@@ -166,7 +166,7 @@ impl Exchange<'_> {
             Learned::FromPeer if sessions[peer][node] != Session::Client => return None,
             Learned::FromPeer | Learned::FromClient => route.clusters | clusters[peer],
         };
-        let accepted = peer != node && passed & clusters[node] == 0 && self.trees[peer].is_reached_from(node);
+        let accepted = peer != node && passed & clusters[node] == 0 && self.paths[peer].is_reached_from(node);
         accepted.then_some(Route { border: route.border, clusters: passed, learned })
     }
 }

@@ -29,9 +29,9 @@ fn traffic_splits_evenly_at_each_router_and_not_by_path() {
 #[test]
 fn parallel_links_share_the_load_and_fail_one_at_a_time() {
     let case = case("a b 1 10, a b 1 10, a b 2 10", "a b 6", "");
-    let mut routing = routed(&case);
+    let routing = routed(&case);
     assert_eq!(routing.loads(), [3.0, 0.0, 3.0, 0.0, 0.0, 0.0]);
-    let aftermaths = survey(&mut routing, &|_| ());
+    let aftermaths = survey(&routing, None, &|_| ()).unwrap();
     assert_eq!(aftermaths[1].failure, Failure::Link(EdgeId(2), Some(EdgeId(3))));
     let peaks: Vec<_> = aftermaths.iter().map(|one| one.fullest.map(|(_, share)| share)).collect();
     assert_eq!(peaks, [Some(0.6), Some(0.6), Some(0.3), None, None]);
@@ -40,7 +40,7 @@ fn parallel_links_share_the_load_and_fail_one_at_a_time() {
 #[test]
 fn failed_router_loses_the_traffic_through_it_and_not_its_own() {
     let case = case("a b 1 10, b c 1 10", "a c 1, a b 2, b c 4", "");
-    let lost: Vec<_> = survey(&mut routed(&case), &|_| ()).iter().map(|one| one.lost).collect();
+    let lost: Vec<_> = survey(&routed(&case), None, &|_| ()).unwrap().iter().map(|one| one.lost).collect();
     assert_eq!(lost, [3.0, 5.0, 0.0, 1.0, 0.0]);
 }
 
@@ -125,10 +125,13 @@ fn backup_exit_carries_traffic_only_once_the_others_are_out_of_reach() {
 }
 
 #[test]
-fn change_leaves_the_trees_alone_that_it_cannot_touch() {
+fn change_reroutes_only_the_destinations_whose_next_hops_differ() {
     let case = case("a b 1 9, b c 1 9, a c 5 9", "a c 1, c a 1, a b 1", "");
-    let rerouted = |label, length| routed(&case).change(&[(edge(&case, label), length)]).flows.len();
-    assert_eq!([rerouted("a-c", 3.0), rerouted("a-c", 2.0), rerouted("a-b", 2.0)], [0, 1, 2]);
+    let rerouted = |label, length| {
+        let shares = routed(&case).change(&[(edge(&case, label), length)]).shares;
+        std::collections::BTreeSet::from_iter(shares.iter().map(|(root, ..)| *root)).len()
+    };
+    assert_eq!([rerouted("a-c", 3.0), rerouted("a-c", 2.0), rerouted("a-b", 2.0), rerouted("a-b", 7.0)], [0, 1, 0, 2]);
 }
 
 proptest! {
@@ -152,7 +155,35 @@ proptest! {
                 routing.undo(undo);
             }
             let fresh = Routing::new(&case, &weights);
+            prop_assert!(routing.loads().iter().zip(fresh.loads()).all(|(kept, fresh)| (kept - fresh).abs() < 1e-9));
+            routing.sum_afresh();
             prop_assert_eq!((routing.loads(), routing.anomalies()), (fresh.loads(), fresh.anomalies()));
+        }
+    }
+
+    #[test]
+    fn weights_changed_after_a_failure_give_what_the_failure_gives_after_the_change(
+        seed: u64,
+        changes in prop::collection::vec((0..999_u32, 1..7_u32), 1..5),
+    ) {
+        let case = random(seed, Bgp::Reflected);
+        let mut weights = case.graph.weights();
+        for (edge, weight) in changes {
+            weights[EdgeId(edge % case.graph.internal().count() as u32)] = weight;
+        }
+        let (old, new) = (routed(&case), Routing::new(&case, &weights));
+        for failure in Failure::all(&case.graph) {
+            let (mut early, mut late) = (old.clone(), new.clone());
+            failure.apply(&mut early);
+            failure.apply(&mut late);
+            let differing = case.graph.edge_ids().filter(|&edge| early.lengths()[edge] != late.lengths()[edge]);
+            early.change(&differing.map(|edge| (edge, late.lengths()[edge])).collect::<Vec<_>>());
+            early.sum_afresh();
+            prop_assert_eq!((early.loads(), early.lost(None)), (late.loads(), late.lost(None)));
+            for &root in late.roots() {
+                let fresh = Paths::toward(&case.graph, root, late.lengths());
+                prop_assert!(case.graph.node_ids().all(|node| early.paths(root).distance(node) == fresh.distance(node)));
+            }
         }
     }
 
@@ -163,11 +194,12 @@ proptest! {
             let (mut routing, mut weights) = (routed(&case), case.graph.weights());
             let down: Vec<_> = case.graph.edge_ids().filter(|&edge| failure.takes_down(&case.graph, edge)).collect();
             routing.change(&Vec::from_iter(down.iter().map(|&edge| (edge, f64::INFINITY))));
+            routing.sum_afresh();
             for &edge in down.iter() {
                 weights[edge] = 1_000;
             }
             let costly = Routing::new(&case, &weights);
-            let is_bridge = costly.roots().iter().any(|&root| case.graph.node_ids().any(|node| costly.tree(root).distance(node) >= 1e3));
+            let is_bridge = costly.roots().iter().any(|&root| case.graph.node_ids().any(|node| costly.paths(root).distance(node) >= 1e3));
             prop_assert!(down.iter().all(|&edge| routing.loads()[edge] == 0.0));
             prop_assert!(is_bridge || routing.loads() == costly.loads());
         }
@@ -178,7 +210,7 @@ proptest! {
         let case = random(seed, Bgp::FullMesh);
         let (graph, routing, aggregate) = (&case.graph, routed(&case), &case.aggregates[0]);
         prop_assert_eq!((routing.anomalies(), routing.lost(None)), (Anomalies::default(), 0.0));
-        let distance = |from, to| routing.tree(to).distance(from);
+        let distance = |from, to| routing.paths(to).distance(from);
         let nearest = |from| aggregate.exits.iter().map(|&exit| distance(from, graph.edges[exit].from)).fold(f64::MAX, f64::min);
         let inside: f64 = case.demands.iter().map(|demand| demand.rate * distance(demand.from, demand.to)).sum();
         let leaving: f64 = aggregate.sources.iter().map(|&(from, rate)| rate * nearest(from)).sum();

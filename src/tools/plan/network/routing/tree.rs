@@ -1,4 +1,4 @@
-//! Shortest paths from every router to one target.
+//! Shortest paths from every router to one target, under lengths that need not be whole.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -13,7 +13,7 @@ const ROUNDING: f64 = 1e-13;
 const UNREACHED: u32 = u32::MAX;
 
 /// Nodes by distance. The bits of a number that is not negative sort as the number does.
-type Queue = BinaryHeap<Reverse<(u64, NodeId)>>;
+pub type Queue = BinaryHeap<Reverse<(u64, NodeId)>>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Tree {
@@ -74,43 +74,6 @@ impl Tree {
         tree
     }
 
-    /// The tree toward the same node once the `changed` edges have their new `lengths`. Only the distances
-    /// that can differ are searched anew. All lengths must be whole and at least 1.
-    pub fn repaired(&self, graph: &Graph, lengths: &[f64], changed: &[EdgeId]) -> Self {
-        let mut tree = self.clone();
-        let mut orphans = Vec::new();
-        for &node in &self.order {
-            let is_broken = |edge: EdgeId| {
-                changed.contains(&edge) || graph.edges[edge].to.is_some_and(|to| tree.distances[to].is_infinite())
-            };
-            if self.first[node].is_some_and(is_broken) {
-                (tree.distances[node], tree.first[node]) = (f64::INFINITY, None);
-                orphans.push(node);
-            }
-        }
-        let mut queue = Queue::new();
-        for node in orphans.into_iter().chain(changed.iter().map(|&edge| graph.edges[edge].from)) {
-            for &(edge, to) in graph.outgoing(node) {
-                tree.offer(&mut queue, node, lengths[edge] + tree.distances[to], Some(edge));
-            }
-        }
-        while let Some(Reverse((bits, node))) = queue.pop() {
-            if bits == tree.distances[node].to_bits() {
-                for &(edge, from) in graph.incoming(node) {
-                    tree.offer(&mut queue, from, tree.distances[node] + lengths[edge], Some(edge));
-                }
-            }
-        }
-        tree.order.extend(graph.node_ids().filter(|&node| !self.is_reached_from(node)));
-        tree.order.retain(|&node| tree.distances[node].is_finite());
-        tree.order.sort_by_key(|&node| (tree.distances[node].to_bits(), node));
-        tree.ranks.fill(UNREACHED);
-        for (rank, &node) in (0..).zip(&tree.order) {
-            tree.ranks[node] = rank;
-        }
-        tree
-    }
-
     fn offer(&mut self, queue: &mut Queue, node: NodeId, distance: f64, first: Option<EdgeId>) {
         if distance < self.distances[node] {
             (self.distances[node], self.first[node]) = (distance, first);
@@ -135,7 +98,7 @@ impl Tree {
 
     /// Adds the edges to other routers that start a shortest path from `node`.
     #[inline]
-    pub fn add_next_hops(&self, graph: &Graph, lengths: &[f64], node: NodeId, hops: &mut Hops) {
+    fn add_next_hops(&self, graph: &Graph, lengths: &[f64], node: NodeId, hops: &mut Hops) {
         for &(edge, to) in graph.outgoing(node) {
             if self.is_shortest(node, lengths[edge] + self.distances[to]) && self.ranks[to] < self.ranks[node] {
                 hops.push(edge);
@@ -145,11 +108,6 @@ impl Tree {
 
     fn is_shortest(&self, node: NodeId, distance: f64) -> bool {
         distance <= self.distances[node] * (1.0 + ROUNDING) && distance.is_finite()
-    }
-
-    /// Whether another length of the edge between these nodes could change a distance or a next hop.
-    pub fn depends_on(&self, (from, to): (NodeId, NodeId), before: f64, after: f64) -> bool {
-        self.is_shortest(from, before.min(after) + self.distances[to])
     }
 
     /// Equal-cost multipath: each router splits its traffic evenly over its next hops.

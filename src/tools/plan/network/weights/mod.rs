@@ -1,59 +1,89 @@
 //! The search for link weights (Balon, algorithm 7.1): simulated annealing, in rounds.
 //!
-//! Every move is judged by what the IGP and BGP would do after it. The course of the search follows
-//! from the seed alone; the clock can only end it.
+//! Every move is judged by what the IGP and BGP would do after it. Several walks run side by side, and
+//! after each round they share the best weights. The course of the search follows from the seed and the
+//! number of walks alone; the clock can only end it.
 
+mod audit;
+mod guard;
 mod moves;
+mod schedule;
 mod score;
 #[cfg(test)]
 mod tests;
+mod tidy;
+mod walk;
+mod watch;
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
+use audit::Audit;
+pub use guard::Guard;
 use rand::{RngExt, SeedableRng};
-use score::Score;
+use schedule::{Round, Schedule};
+use walk::Walk;
 
-use super::Progress;
 use super::case::Case;
 use super::figure::Figure;
-use super::graph::{EdgeId, Weight};
+use super::graph::{EdgeId, Graph, Weight};
 use super::objective::Goal;
 use super::optimum::PRECISION;
 use super::routing::Routing;
+use super::{Progress, parallel};
 use crate::base::input::values::keywords;
 use crate::engine::control::Random;
 
-/// The length of the first round, in moves an edge. It is short, so that a large network has good
-/// weights before its time is up. The rounds then double to the longest.
-const ROUND: (usize, usize) = (5, 320);
-/// Shorter rounds take only moves that gain, as there is no time in them to mend others.
-const FIRST_HEATED: usize = 20;
-/// Rounds of full length without a gain, after which the search ends.
-const PATIENCE: usize = 12;
-/// The rounds take turns in starting at these temperatures: the share by which a move may worsen the
-/// score and still be taken about one time in three. Each cools to a fixed part of its start.
-const HEATS: [f64; 3] = [0.0003, 0.003, 0.02];
-const COOLING: f64 = 0.02;
-/// Moves times targets times edges. BGP makes an aggregate as much work as several destinations.
-const USUAL_WORK: usize = 800_000_000;
-const AGGREGATE_WORK: usize = 6;
+/// After a round that gains less than this share, the search counts as stuck.
+const WORTHWHILE: f64 = 0.005;
+/// The search ends after this many moves without a gain, times the cube of the number of edges. So it
+/// gives up within seconds on ten routers, and uses all its time on thirty.
+const PATIENCE: u64 = 40;
 /// The share of the time that is kept for taking back needless changes.
 const TIDYING: f64 = 0.08;
+/// For the routings of all walks together. On a large network there are fewer walks, which watch fewer failures.
+const MAX_BYTES: usize = 2 << 30;
+/// How many failures a walk watches at once: where memory is short, and at most.
+const WATCHED: (usize, usize) = (4, 32);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub goal: Goal,
+    /// From 0 to 1: the share of the worst failure in the objective. The rest is the state with no failure.
+    pub failure_weight: f64,
     /// The share of the objective that one deflection is worth.
     pub deflection_penalty: f64,
     /// Deflections between exits to one neighbour AS cost nothing (7.6.4).
     pub allow_same_as: bool,
     pub max_changes: usize,
     pub max_weight: Weight,
+    /// Of all walks together.
     pub max_moves: u64,
+    /// Each has a thread.
+    pub walks: usize,
     pub deadline: Instant,
     pub seed: u64,
-    /// No weights can do better than this.
+    /// With no failure, no weights can do better than this.
     pub floor: f64,
+}
+
+pub struct Problem<'a> {
+    /// One for each demand matrix, and at least one. They differ in nothing else.
+    pub cases: &'a [Case],
+    /// One for each case, or none if failures are ignored.
+    pub guards: &'a [Guard],
+    pub settings: Settings,
+}
+
+impl Problem<'_> {
+    fn graph(&self) -> &Graph {
+        &self.cases[0].graph
+    }
+
+    /// The edges whose weight is not the file's.
+    fn changed(&self, weights: &[Weight]) -> Vec<EdgeId> {
+        self.graph().edge_ids().filter(|&edge| weights[edge] != self.graph().edges[edge].weight).collect()
+    }
 }
 
 keywords! {
@@ -67,157 +97,104 @@ keywords! {
 }
 
 pub struct Found {
-    /// By edge. They have a loop only if the file's have one and no way out was found.
+    /// By edge. They have a loop only if the file's have one and no way out was found. They break a guard
+    /// only if that was the price of ending such a loop.
     pub weights: Vec<Weight>,
     pub moves: u64,
+    pub walks: usize,
     pub ending: Ending,
 }
 
-/// A number of moves that takes seconds, whatever the size of the network.
-pub fn usual_moves(case: &Case) -> u64 {
-    let targets = case.by_destination().len() + AGGREGATE_WORK * case.aggregates.len();
-    (USUAL_WORK / (targets * case.graph.edges.len()).max(1)) as u64
+impl Found {
+    /// The file's own weights, when there is no time to search.
+    pub fn unchanged(graph: &Graph) -> Self {
+        Self { weights: graph.weights(), moves: 0, walks: 0, ending: Ending::TimeLimit }
+    }
 }
 
-pub fn search(case: &Case, settings: Settings, progress: Progress<'_>) -> Found {
-    let original = case.graph.weights();
-    let routing = Routing::new(case, &original);
-    let score = Score::of(&routing, &settings);
-    let now = Instant::now();
-    let mut search = Search {
-        random: Random::seed_from_u64(settings.seed),
-        best: (score, original.clone()),
-        weights: original.clone(),
-        last_move: now + settings.deadline.saturating_duration_since(now).mul_f64(1.0 - TIDYING),
-        moves: 0,
-        settings,
-        original,
-        routing,
-        score,
+pub fn search(problem: &Problem<'_>, progress: Progress<'_>) -> Found {
+    let settings = &problem.settings;
+    let start = Instant::now();
+    let Some(original) = Audit::of(problem, problem.graph().weights()) else {
+        return Found::unchanged(problem.graph());
     };
-    let ending = search.anneal(progress);
-    let ending = if search.tidy() { ending } else { Ending::TimeLimit };
-    Found { weights: search.weights, moves: search.moves, ending }
+    // Both the moves and the tidying end with an audit, which other weights may make slower.
+    let audit_time = 2 * start.elapsed();
+    let time = settings.deadline.saturating_duration_since(start).saturating_sub(audit_time);
+    let last_move = start + time.mul_f64(1.0 - TIDYING).saturating_sub(audit_time).max(time / 2);
+
+    let mut team = Team::new(problem, original.clone());
+    let mut schedule = Schedule::new(problem.graph().internal().count(), team.walks.len(), last_move);
+    let ending = team.anneal(&mut schedule, last_move, progress);
+    progress(format_args!("taking back needless changes"));
+    let best = if team.best.score.gains_on(original.score, 0.0) { team.best } else { original };
+    let (best, had_time) = tidy::tidy(problem, &mut team.walks[team.leader].watch, best, start + time);
+    let ending = if had_time && !schedule.is_hurried { ending } else { Ending::TimeLimit };
+    Found { weights: best.weights, moves: schedule.moves, walks: team.walks.len(), ending }
 }
 
-struct Search<'a> {
-    settings: Settings,
-    original: Vec<Weight>,
-    weights: Vec<Weight>,
-    routing: Routing<'a>,
-    score: Score,
-    best: (Score, Vec<Weight>),
-    random: Random,
-    moves: u64,
-    last_move: Instant,
+struct Team<'a> {
+    problem: &'a Problem<'a>,
+    walks: Vec<Walk<'a>>,
+    best: Audit,
+    /// The walk that found `best`.
+    leader: usize,
 }
 
-impl Search<'_> {
-    fn anneal(&mut self, progress: Progress<'_>) -> Ending {
-        let edges = self.routing.case.graph.internal().count();
-        let (mut length, mut idle) = (ROUND.0, 0);
-        while idle < PATIENCE {
-            let (before, moves) = (self.best.0, length * edges);
-            let heat = if length < FIRST_HEATED { 0.0 } else { HEATS[(idle + 1) % HEATS.len()] };
-            for done in 0..moves {
-                if let Some(ending) = self.ending() {
-                    return ending;
-                }
-                self.step(heat * COOLING.powf(done as f64 / moves as f64));
-                progress(format_args!("{} moves, best objective {}", self.moves, Figure(self.best.0.objective)));
-            }
-            self.return_to_best();
-            idle = if length < ROUND.1 || self.best.0.gains_on(before, PRECISION) { 0 } else { idle + 1 };
-            length = ROUND.1.min(2 * length);
-        }
-        Ending::NoGain
+impl<'a> Team<'a> {
+    fn new(problem: &'a Problem<'a>, original: Audit) -> Self {
+        let routings = MAX_BYTES / Routing::size(&problem.cases[0]);
+        // One more is for the audits.
+        let others = problem.cases.len() + 1;
+        let count = problem.settings.walks.min(routings / (others + WATCHED.0)).max(1);
+        let max_failures = (routings / count).saturating_sub(others).clamp(WATCHED.0, WATCHED.1);
+        let mut random = Random::seed_from_u64(problem.settings.seed);
+        let seeds: Vec<u64> = (0..count).map(|_| random.random()).collect();
+        let walks = parallel::map(seeds, |seed| Walk::new(problem, original.clone(), max_failures, seed));
+        Self { problem, walks, best: original, leader: 0 }
     }
 
-    fn ending(&self) -> Option<Ending> {
-        let Score { faults, value, .. } = self.best.0;
-        if faults == 0 && value <= self.settings.floor * (1.0 + 2.0 * PRECISION) {
-            Some(Ending::Optimal)
-        } else if self.moves >= self.settings.max_moves {
-            Some(Ending::MoveLimit)
-        } else {
-            (Instant::now() >= self.last_move).then_some(Ending::TimeLimit)
-        }
-    }
-
-    fn step(&mut self, temperature: f64) {
-        self.moves += 1;
-        let focus = if temperature > 0.0 { 0.5 } else { 0.85 };
-        let mut changes = moves::propose(&self.routing, self.settings.max_weight, focus, &mut self.random);
-        self.keep_to_change_limit(&mut changes);
-        let allowance = (-temperature * (1.0 - self.random.random::<f64>()).ln()).exp();
-        let current = self.score;
-        let best = self.best.0;
-        self.attempt(&changes, |new| {
-            new.is_better_than(best) || (new.faults, new.guide) < (current.faults, current.guide * allowance)
-        });
-        if self.score.is_better_than(best) {
-            self.best = (self.score, self.weights.clone());
-        }
-    }
-
-    /// At the limit, a new change takes the place of an earlier one.
-    fn keep_to_change_limit(&mut self, changes: &mut Vec<(EdgeId, Weight)>) {
-        let limit = self.settings.max_changes;
-        if limit >= self.weights.len() {
-            return;
-        }
-        changes.truncate(limit);
-        let mut earlier = self.changed();
-        earlier.retain(|edge| changes.iter().all(|(other, _)| other != edge));
-        let new = changes.iter().filter(|&&(edge, weight)| weight != self.original[edge]).count();
-        while earlier.len() + new > limit {
-            let edge = earlier.swap_remove(self.random.random_range(0..earlier.len()));
-            changes.push((edge, self.original[edge]));
-        }
-    }
-
-    fn changed(&self) -> Vec<EdgeId> {
-        self.routing.case.graph.edge_ids().filter(|&edge| self.weights[edge] != self.original[edge]).collect()
-    }
-
-    /// Keeps `changes` if their score `is_taken`.
-    fn attempt(&mut self, changes: &[(EdgeId, Weight)], is_taken: impl Fn(Score) -> bool) {
-        let lengths: Vec<_> = changes.iter().map(|&(edge, weight)| (edge, f64::from(weight))).collect();
-        let undo = self.routing.change(&lengths);
-        let score = Score::of(&self.routing, &self.settings);
-        if is_taken(score) {
-            for &(edge, weight) in changes.iter() {
-                self.weights[edge] = weight;
-            }
-            self.score = score;
-        } else {
-            self.routing.undo(undo);
-        }
-    }
-
-    fn return_to_best(&mut self) {
-        let best = self.routing.case.graph.edge_ids().zip(self.best.1.iter().copied());
-        let changes: Vec<_> = best.filter(|&(edge, weight)| self.weights[edge] != weight).collect();
-        self.attempt(&changes, |_| true);
-    }
-
-    /// Takes back each change that the result does not need, as every one is work and risk for the
-    /// operator. Tells whether the time was enough.
-    fn tidy(&mut self) -> bool {
-        self.return_to_best();
-        let (best, mut changed) = (self.best.0, self.changed());
-        let all: Vec<_> = changed.iter().map(|&edge| (edge, self.original[edge])).collect();
-        self.attempt(&all, |new| !best.gains_on(new, 0.0));
+    fn anneal(&mut self, schedule: &mut Schedule, last_move: Instant, progress: Progress<'_>) -> Ending {
+        let settings = &self.problem.settings;
+        let floor = (1.0 - settings.failure_weight) * settings.floor;
+        let patience = PATIENCE * (self.problem.graph().internal().count() as u64).pow(3);
+        let mut last_gain = 0;
         loop {
-            for &edge in &changed {
-                if Instant::now() >= self.settings.deadline {
-                    return false;
-                }
-                self.attempt(&[(edge, self.original[edge])], |new| !best.gains_on(new, 0.0));
+            let start = Instant::now();
+            let before = self.best.score;
+            if start >= last_move {
+                return Ending::TimeLimit;
+            } else if before.is_sound() && before.value() <= floor * (1.0 + 2.0 * PRECISION) {
+                return Ending::Optimal;
+            } else if schedule.moves >= settings.max_moves {
+                return Ending::MoveLimit;
+            } else if schedule.is_under_way() && schedule.moves - last_gain >= patience {
+                return Ending::NoGain;
             }
-            if std::mem::replace(&mut changed, self.changed()).len() == changed.len() {
-                return true;
+            let rounds = schedule.next_round(settings.max_moves - schedule.moves);
+            let moves = self.run(rounds, schedule.moves, progress);
+            schedule.record(moves, start.elapsed(), self.best.score.gains_on(before, WORTHWHILE));
+            if self.best.score.gains_on(before, PRECISION) {
+                last_gain = schedule.moves;
             }
         }
+    }
+
+    /// One round for each walk. Tells how many moves they made.
+    fn run(&mut self, rounds: Vec<Round>, moves_before: u64, progress: Progress<'_>) -> u64 {
+        let best = &self.best;
+        let shown = AtomicU64::new(moves_before);
+        let moved = || {
+            let moves = shown.fetch_add(1, Ordering::Relaxed) + 1;
+            progress(format_args!("{moves} moves, best objective {}", Figure(best.score.objective())));
+        };
+        let moves = parallel::map(self.walks.iter_mut().zip(rounds), |(walk, round)| walk.run(best, round, &moved));
+        for (place, walk) in self.walks.iter().enumerate() {
+            if walk.best.score.is_better_than(self.best.score) {
+                self.best = walk.best.clone();
+                self.leader = place;
+            }
+        }
+        moves.iter().sum()
     }
 }
