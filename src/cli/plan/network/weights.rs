@@ -23,7 +23,7 @@ use crate::tools::plan::network::{Progress, parallel};
 /// With reading and reporting, a run then ends within half a minute.
 const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(28);
 /// The lower bound may take one part in so many of the time.
-const BOUND_PARTS: u32 = 4;
+const BOUND_PARTS: u32 = 8;
 /// So may the failures under the file's weights, if they are only for the report.
 const SURVEY_PARTS: u32 = 10;
 /// With a limit of moves the threads do not follow the cores, so that every machine gives the same weights.

@@ -114,11 +114,24 @@ pub fn rounded(figure: f64) -> f64 {
     if scale.is_normal() { (figure * scale).round() / scale } else { figure }
 }
 
-/// Tries every failure, on all cores. The result is in the order of [`Failure::all`], or None if the
-/// deadline came first.
+/// Every failure's aftermath, found on all cores. None if the deadline came first.
 pub fn survey(routing: &Routing<'_>, deadline: Option<Instant>, progress: Progress<'_>) -> Option<Vec<Aftermath>> {
+    try_all(routing, parallel::cores(), deadline, |place, failure, failed| {
+        progress(format_args!("trying failure {}", place + 1));
+        Aftermath::of(failed, failure)
+    })
+}
+
+/// What `look` makes of the routing after each failure, in the order of [`Failure::all`]. It is also told
+/// the failure's place there. None if the deadline came first.
+pub fn try_all<T: Send>(
+    routing: &Routing<'_>,
+    threads: usize,
+    deadline: Option<Instant>,
+    look: impl Fn(usize, Failure, &Routing<'_>) -> T + Sync,
+) -> Option<Vec<T>> {
     let failures = Failure::all(&routing.case.graph);
-    let threads = parallel::cores().min(SURVEY_BYTES / Routing::size(routing.case)).max(1);
+    let threads = threads.min(SURVEY_BYTES / Routing::size(routing.case)).max(1);
     let next = AtomicUsize::new(0);
     let parts = parallel::map(0..threads, |_| {
         let mut routing = routing.clone();
@@ -126,14 +139,13 @@ pub fn survey(routing: &Routing<'_>, deadline: Option<Instant>, progress: Progre
         while deadline.is_none_or(|deadline| Instant::now() < deadline) {
             let place = next.fetch_add(1, Ordering::Relaxed);
             let Some(&failure) = failures.get(place) else { break };
-            progress(format_args!("failure {} of {}", place + 1, failures.len()));
             let undo = failure.apply(&mut routing);
-            part.push((place, Aftermath::of(&routing, failure)));
+            part.push((place, look(place, failure, &routing)));
             routing.undo(undo);
         }
         part
     });
-    let mut aftermaths = parts.concat();
-    aftermaths.sort_unstable_by_key(|(place, _)| *place);
-    (aftermaths.len() == failures.len()).then(|| aftermaths.into_iter().map(|(_, aftermath)| aftermath).collect())
+    let mut seen: Vec<_> = parts.into_iter().flatten().collect();
+    seen.sort_unstable_by_key(|(place, _)| *place);
+    (seen.len() == failures.len()).then(|| seen.into_iter().map(|(_, result)| result).collect())
 }

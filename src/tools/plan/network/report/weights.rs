@@ -124,7 +124,7 @@ impl Reweighting {
 
     fn write_failures(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Some(worst) = &self.worst_failure else {
-            return writeln!(f, "There was no time to try every failure. Allow more with --time-limit.");
+            return writeln!(f, "There was no time to try every failure.");
         };
         writeln!(f, "Worst single failure: {}", worst.outcome())?;
         if self.matrices.iter().any(|matrix| matrix.after.failed_utilization() > matrix.before.failed_utilization()) {
@@ -154,6 +154,9 @@ impl fmt::Display for Reweighting {
             writeln!(f, "The objective is {} {way} than under the file's weights.", Share(gain.abs()))?;
         }
         self.write_failures(f)?;
+        if self.changes.is_empty() && self.ending == Ending::TimeLimit {
+            writeln!(f, "No better weights were found in the time. Allow more with --time-limit.")?;
+        }
         let reason = match self.ending {
             Ending::Optimal => "it could see nothing better",
             Ending::NoGain => "it had stopped gaining",

@@ -1,9 +1,8 @@
 //! Weights that have been tried on every failure, and the failures that came closest to ruling them out.
 
-use std::time::Instant;
-
 use super::Problem;
 use super::score::{Scenario, Score};
+use crate::tools::plan::network::failure;
 use crate::tools::plan::network::graph::Weight;
 use crate::tools::plan::network::objective::max_utilization;
 use crate::tools::plan::network::routing::Routing;
@@ -23,25 +22,20 @@ pub struct Audit {
 
 impl Audit {
     /// None if the deadline came first.
-    pub fn of(problem: &Problem<'_>, weights: Vec<Weight>) -> Option<Self> {
+    pub fn of(problem: &Problem<'_>, weights: Vec<Weight>, threads: usize) -> Option<Self> {
         let mut score = Score::default();
         let mut tried = Vec::new();
         for (matrix, case) in problem.cases.iter().enumerate() {
-            let mut routing = Routing::new(case, &weights);
+            let routing = Routing::new(case, &weights);
             score = score.and(Score::of(problem, Scenario { matrix, failure: None }, &routing));
             let Some(guard) = problem.guards.get(matrix) else { continue };
-            for (place, failure) in guard.failures().enumerate() {
-                if Instant::now() >= problem.settings.deadline {
-                    return None;
-                }
+            tried.extend(failure::try_all(&routing, threads, Some(problem.settings.deadline), |place, _, failed| {
                 let scenario = Scenario { matrix, failure: Some(place) };
-                let undo = failure.apply(&mut routing);
-                let own = Score::of(problem, scenario, &routing);
-                tried.push((scenario, own, max_utilization(&case.graph, routing.loads()) / guard.limit(place)));
-                routing.undo(undo);
-                score = score.and(own);
-            }
+                let of_limit = max_utilization(&case.graph, failed.loads()) / guard.limit(place);
+                (scenario, Score::of(problem, scenario, failed), of_limit)
+            })?);
         }
+        let score = tried.iter().fold(score, |score, (_, own, _)| score.and(*own));
         let severity = |&(scenario, own, of_limit): &(Scenario, Score, f64)| {
             let of_worst = own.failed() / score.failed().max(f64::MIN_POSITIVE);
             (scenario, of_limit.max(of_worst) + own.excess)

@@ -28,8 +28,8 @@ impl Guard {
         }
     }
 
-    pub fn failures(&self) -> impl ExactSizeIterator<Item = Failure> {
-        self.before.iter().map(|aftermath| aftermath.failure)
+    pub fn failure_count(&self) -> usize {
+        self.before.len()
     }
 
     pub fn failure(&self, place: usize) -> Failure {

@@ -41,6 +41,8 @@ const WORTHWHILE: f64 = 0.005;
 const PATIENCE: u64 = 40;
 /// The share of the time that is kept for taking back needless changes.
 const TIDYING: f64 = 0.08;
+/// Other weights can make an audit this much slower than the first.
+const AUDIT_MARGIN: f64 = 1.3;
 /// For the routings of all walks together. On a large network there are fewer walks, which watch fewer failures.
 const MAX_BYTES: usize = 2 << 30;
 /// How many failures a walk watches at once: where memory is short, and at most.
@@ -115,20 +117,22 @@ impl Found {
 pub fn search(problem: &Problem<'_>, progress: Progress<'_>) -> Found {
     let settings = &problem.settings;
     let start = Instant::now();
-    let Some(original) = Audit::of(problem, problem.graph().weights()) else {
+    let Some(original) = Audit::of(problem, problem.graph().weights(), settings.walks) else {
         return Found::unchanged(problem.graph());
     };
-    // Both the moves and the tidying end with an audit, which other weights may make slower.
-    let audit_time = 2 * start.elapsed();
-    let time = settings.deadline.saturating_duration_since(start).saturating_sub(audit_time);
-    let last_move = start + time.mul_f64(1.0 - TIDYING).saturating_sub(audit_time).max(time / 2);
+    // The tidying ends with an audit like that one. The moves end with one on each thread, which is slower.
+    let audit_time = start.elapsed().mul_f64(AUDIT_MARGIN);
+    let walk_audit_time = audit_time.mul_f64(settings.walks as f64);
+    let now = Instant::now();
+    let time = settings.deadline.saturating_duration_since(now).saturating_sub(audit_time);
+    let last_move = now + time.mul_f64(1.0 - TIDYING).saturating_sub(walk_audit_time).max(time / 2);
 
     let mut team = Team::new(problem, original.clone());
     let mut schedule = Schedule::new(problem.graph().internal().count(), team.walks.len(), last_move);
     let ending = team.anneal(&mut schedule, last_move, progress);
     progress(format_args!("taking back needless changes"));
     let best = if team.best.score.gains_on(original.score, 0.0) { team.best } else { original };
-    let (best, had_time) = tidy::tidy(problem, &mut team.walks[team.leader].watch, best, start + time);
+    let (best, had_time) = tidy::tidy(problem, &mut team.walks[team.leader].watch, best, now + time);
     let ending = if had_time && !schedule.is_hurried { ending } else { Ending::TimeLimit };
     Found { weights: best.weights, moves: schedule.moves, walks: team.walks.len(), ending }
 }

@@ -206,7 +206,7 @@ proptest! {
         let settings = Settings { goal: Goal { objective, ..PEAK }, max_changes, max_weight: 6, max_moves: 200, seed, ..settings() };
         let weights = unguarded(&case, settings).weights;
         let problem = Problem { cases: std::slice::from_ref(&case), guards: &[], settings };
-        let score = |weights: &[Weight]| Audit::of(&problem, weights.to_vec()).unwrap().score;
+        let score = |weights: &[Weight]| Audit::of(&problem, weights.to_vec(), 1).unwrap().score;
         let original = case.graph.weights();
         prop_assert!(!score(&original).gains_on(score(&weights), 1e-8));
         prop_assert!(changes(&case, &weights) <= max_changes);

@@ -37,7 +37,9 @@ pub fn tidy(problem: &Problem<'_>, watch: &mut Watch<'_>, best: Audit, end: Inst
             }
             return (kept, Instant::now() < end);
         }
-        let Some(audit) = Audit::of(problem, watch.weights().to_vec()) else { return (kept, false) };
+        let Some(audit) = Audit::of(problem, watch.weights().to_vec(), problem.settings.walks) else {
+            return (kept, false);
+        };
         if is_as_good(audit.score) {
             kept = audit;
         } else {

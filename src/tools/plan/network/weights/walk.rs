@@ -12,7 +12,7 @@ use super::audit::Audit;
 use super::schedule::Round;
 use super::score::{Lens, Score};
 use super::watch::Watch;
-use super::{Problem, moves};
+use super::{Guard, Problem, moves};
 use crate::engine::control::Random;
 use crate::tools::plan::network::graph::{EdgeId, Weight};
 
@@ -52,7 +52,7 @@ impl<'a> Walk<'a> {
         } else {
             self.join(&best.weights, round.end);
         }
-        let scenarios: usize = self.problem.guards.iter().map(|guard| guard.failures().len()).sum();
+        let scenarios: usize = self.problem.guards.iter().map(Guard::failure_count).sum();
         let audits = (round.moves / (MOVES_PER_SCENARIO * scenarios as u64).max(1)).clamp(1, AUDITS_PER_ROUND);
         let mut done = 0;
         for audit in 1..=audits {
@@ -124,7 +124,7 @@ impl<'a> Walk<'a> {
         let factor = if self.watch.score().excess > 0.0 { 2.0 } else { 0.7 };
         self.strictness = (self.strictness * factor).clamp(STRICTNESS.0, STRICTNESS.1);
         let weights = self.candidate.take().map_or_else(|| self.watch.weights().to_vec(), |(_, weights)| weights);
-        let Some(audit) = Audit::of(self.problem, weights) else { return };
+        let Some(audit) = Audit::of(self.problem, weights, 1) else { return };
         self.watch.forget_idle(&audit.critical);
         self.watch.add(&audit.critical);
         if audit.score.is_better_than(self.best.score) {
