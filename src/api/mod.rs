@@ -1,6 +1,7 @@
 //! What the daemon tells its operator, and the control socket that carries it.
 
 pub mod admit;
+pub mod capacity;
 pub mod explain;
 pub mod peers;
 pub mod routes;
@@ -14,7 +15,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::base::units::BitRate;
+use crate::base::units::{BitRate, LinkId};
+use crate::engine::diagnosis::capacity::LONGEST_RUN;
 use crate::engine::diagnosis::trace;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +37,17 @@ pub enum Request {
     },
     Traceroute {
         prefix: IpNet,
+    },
+    /// What [`Self::Capacity`] would send.
+    PlanCapacity {
+        prefix: IpNet,
+        link: Option<String>,
+    },
+    /// It is refused if it might send more than `max_bytes` by a link.
+    Capacity {
+        prefix: IpNet,
+        link: Option<String>,
+        max_bytes: u64,
     },
     Reload,
     /// Without a level, it only asks.
@@ -74,6 +87,8 @@ impl Request {
     fn longest_work(&self) -> Duration {
         match self {
             Self::Traceroute { .. } => trace::LONGEST + trace::TIMEOUT,
+            // The margin is for the pauses between links.
+            Self::Capacity { .. } => 2 * LONGEST_RUN * LinkId::LIMIT as u32,
             _ => Duration::ZERO,
         }
     }

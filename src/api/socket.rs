@@ -12,7 +12,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
@@ -25,6 +25,9 @@ const MAX_CLIENTS: usize = 16;
 /// For each part of an exchange, so that a client that never writes or reads cannot keep its place.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// How soon a long measurement stops once its command is interrupted.
+const HANG_UP_CHECK: Duration = Duration::from_millis(200);
+
 pub type Call = (Request, Answer);
 
 /// Where the outcome of a request goes.
@@ -35,6 +38,11 @@ impl Answer {
     pub fn channel() -> (Self, oneshot::Receiver<anyhow::Result<String>>) {
         let (sender, receiver) = oneshot::channel();
         (Self(sender), receiver)
+    }
+
+    /// Nobody waits for it any more.
+    pub fn is_abandoned(&self) -> bool {
+        self.0.is_closed()
     }
 
     /// A client that has gone is no failure.
@@ -112,7 +120,10 @@ async fn answer(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> anyhow::Re
             let (answer, reply) = Answer::channel();
             let patience = PATIENCE + request.longest_work();
             timeout(PATIENCE, calls.send((request, answer))).await?.ok().context("the daemon is stopping")?;
-            timeout(patience, reply).await?.unwrap_or_else(|_| Err(anyhow!("the daemon is stopping")))
+            tokio::select! {
+                outcome = timeout(patience, reply) => outcome?.unwrap_or_else(|_| Err(anyhow!("the daemon is stopping"))),
+                () = hang_up(&stream) => return Ok(()),
+            }
         }
         Err(_) if line.len() as u64 == MAX_REQUEST_BYTES => {
             Err(anyhow!("the request is over the limit of {MAX_REQUEST_BYTES} bytes"))
@@ -124,6 +135,16 @@ async fn answer(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> anyhow::Re
         Err(error) => format!("{}\n", serde_json::json!({ "error": format!("{error:#}") })),
     };
     Ok(timeout(PATIENCE, stream.write_all(text.as_bytes())).await??)
+}
+
+/// Ends when the client has gone. One that has only finished writing, as `socat` does, still waits for its answer.
+async fn hang_up(stream: &UnixStream) {
+    loop {
+        tokio::time::sleep(HANG_UP_CHECK).await;
+        if stream.ready(Interest::WRITABLE).await.is_ok_and(|ready| ready.is_write_closed()) {
+            return;
+        }
+    }
 }
 
 #[derive(Deserialize)]

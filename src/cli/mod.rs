@@ -1,6 +1,7 @@
 //! The command line: one file a subcommand.
 
 mod admit;
+mod capacity;
 mod check;
 mod cleanup;
 mod coop_server;
@@ -67,6 +68,8 @@ enum Command {
     Admit(admit::Options),
     /// Trace the hops to a prefix by every link, and say where packets are lost
     Traceroute(traceroute::Options),
+    /// Measure the capacity of each path's bottleneck toward a prefix, by packet trains
+    Capacity(capacity::Options),
     #[command(flatten)]
     Order(orders::Order),
     /// Sum up the history: each link by period, and what steering was worth
@@ -149,6 +152,7 @@ pub fn main() -> ExitCode {
         Command::Explain(options) => explain::run(&file, &options),
         Command::Admit(options) => admit::run(&file, &options),
         Command::Traceroute(options) => traceroute::run(&file, &options),
+        Command::Capacity(options) => capacity::run(&file, options),
         Command::Order(order) => orders::run(&file, order),
         Command::Report(options) => report::run(&file, &options),
         Command::Incidents(options) => incidents::run(&file, &options),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
+use crate::api::capacity::Capacity;
 use crate::api::status;
 use crate::api::traceroute::Traceroute;
 use crate::base::units::{LinkId, RouterId};
@@ -186,6 +187,14 @@ pub fn traced(trace: &Traceroute) {
     let findings: Vec<String> =
         trace.links.iter().map(|link| format!("by {}, {}", link.name(), link.summary())).collect();
     info!(%prefix, %target, automatic, "traced {prefix}: {}", findings.join("; "));
+}
+
+pub fn measured(capacity: &Capacity) {
+    let Capacity { prefix, target, .. } = *capacity;
+    let figures: Vec<String> =
+        capacity.links.iter().map(|link| format!("{} by {}", link.figure(), link.link)).collect();
+    let bytes_sent: u64 = capacity.links.iter().map(|link| link.bytes_sent).sum();
+    info!(%prefix, %target, bytes_sent, "measured the capacity toward {prefix}: {}", figures.join(", "));
 }
 
 pub fn route_changed(config: &Config, router: RouterId, change: &RouteChange) {

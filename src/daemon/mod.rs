@@ -13,6 +13,7 @@
 //! The single thread is deliberate: if the loop hangs, keepalives stop with it, and the routers
 //! drop the overrides (safety rule 6). Whatever may take long runs on another thread, or in slices.
 
+mod capacity;
 mod capture;
 mod classes;
 mod flows;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tracing::{debug, info};
 
+use super::capacity::Capacities;
 use super::capture::CaptureService;
 use super::classes::{Classes, Detours, Trials};
 use super::flows::FlowService;
@@ -77,6 +78,7 @@ pub struct Daemon {
     pub prices: Prices,
     pub orders: Orders,
     pub traceroutes: Traceroutes,
+    pub capacities: Capacities,
     pub recorder: Recorder,
     pub monitor: Monitor,
     pub log: Log,
@@ -132,6 +134,7 @@ impl Daemon {
             load_sampler: LoadSampler::new(state.meters, now),
             prices: Prices::start(&config, clock),
             recorder: Recorder::start(now, &config),
+            capacities: Capacities::default(),
             traceroutes: Traceroutes::default(),
             status_jobs: VecDeque::new(),
             events: event_sender,

@@ -7,6 +7,7 @@ use super::status_job::StatusJob;
 use crate::api::socket::{Answer, Call};
 use crate::api::status::{DaemonFacts, Inbound, Status};
 use crate::api::{self, Done, Request};
+use crate::engine::DestinationView;
 
 pub fn answer(daemon: &mut Daemon, (request, answer): Call) {
     let now = daemon.clock.now();
@@ -18,7 +19,16 @@ pub fn answer(daemon: &mut Daemon, (request, answer): Call) {
         Request::Explain { prefix } => {
             return answer.send(api::explain::of(view, prefix, now, daemon.classes.problem().as_deref()));
         }
-        Request::Admit { prefix, rate } => return answer.send(api::admit::of(view, prefix, rate)),
+        Request::Admit { prefix, rate } => {
+            let recent = |destination: DestinationView<'_>, link| daemon.capacities.recent(now, destination, link);
+            return answer.send(api::admit::of(view, prefix, rate, recent));
+        }
+        Request::PlanCapacity { prefix, link } => {
+            return answer.send(daemon.capacities.plan(prefix, link.as_deref(), view, &daemon.prober));
+        }
+        Request::Capacity { prefix, link, max_bytes } => {
+            return daemon.capacities.ask(prefix, link.as_deref(), max_bytes, answer, view, &daemon.prober);
+        }
         Request::Traceroute { prefix } => return daemon.traceroutes.ask(now, prefix, answer, view, &mut daemon.prober),
         Request::LogLevel { level, prefix } => {
             return answer.send(daemon.log.set_level(level, prefix).map(|message| Done { message }));

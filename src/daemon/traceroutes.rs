@@ -159,9 +159,7 @@ impl Job {
     fn drop_blocked_ways(&mut self, view: View<'_>) {
         for place in 0..self.columns.len() {
             let Column { way, name, .. } = &self.columns[place];
-            if view.config().link_name(way.link) != name {
-                self.give_up(place, "a reload has removed the link".to_owned());
-            } else if let Err(blocked) = self.aim.check(view, *way) {
+            if let Err(blocked) = self.aim.check(view, *way, name) {
                 self.give_up(place, blocked.to_string());
             }
         }

@@ -83,19 +83,23 @@ fn receive(daemon: &mut Daemon) {
     daemon.prober.receive(|time, event| {
         if matches!(event, Event::Probe(ProbeEvent::RepliesDropped | ProbeEvent::LocalChange)) {
             daemon.traceroutes.void_pending();
+            daemon.capacities.void_pending(time);
         }
         daemon.engine.handle(time, event);
     });
 }
 
-/// Gives the traces their turn, and tells when the next is due. Every finished trace passes here.
+/// Gives traces and packet trains their turn, and tells when the next is due. Every finished trace passes here.
 fn step_diagnosis(daemon: &mut Daemon, now: Time) -> Option<Time> {
     let replies = daemon.prober.take_flow_replies();
     for trace in daemon.traceroutes.step(now, &replies, &mut daemon.engine, &mut daemon.prober) {
         journal::traced(&trace);
         daemon.monitor.on_traceroute(trace);
     }
-    daemon.traceroutes.deadline(now)
+    if let Some(capacity) = daemon.capacities.step(now, &replies, &mut daemon.engine, &mut daemon.prober) {
+        journal::measured(&capacity);
+    }
+    daemon.traceroutes.deadline(now).into_iter().chain(daemon.capacities.deadline(now)).min()
 }
 
 /// Gives each service that feeds the engine its turn, and tells when the next is due.

@@ -17,7 +17,7 @@
 //! | `destinations`, `peers` | Which destinations there are, and what far sites ask for them |
 //! | `rules`, `size_rules` | The safety rules, as questions about one destination |
 //! | `reconciler`, `checks`, `roster`, `membership`, `balancing`, `watching`, `trials` | The work that joins those parts, a slice at a time |
-//! | `diagnosis` | Traces the paths to one host. The daemon drives it, with the probes that the rest leaves over |
+//! | `diagnosis` | Traces the paths to one host, and measures their capacity. The daemon drives it, with the probes that the rest leaves over |
 //! | `traffic` | Forecasts and discovery. It uses the door like any driver |
 
 mod action;

@@ -160,6 +160,11 @@ impl<'a> View<'a> {
         self.0.controller.overall_rate_share()
     }
 
+    /// The most probes a second that a trace or a packet train may take.
+    pub fn spare_probe_rate(self) -> u32 {
+        self.0.controller.spare_probe_rate()
+    }
+
     /// Whether a failover may be under way, so that the driver should keep its deadlines closely.
     pub fn is_hurried(self, now: Time) -> bool {
         self.0.controller.is_hurried(now) || self.0.exchanges.contests.is_hurried(now)

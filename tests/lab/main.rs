@@ -3,6 +3,7 @@
 //!
 //! Their time limits only tell one mechanism from another; `scripts/bench lab` measures.
 
+mod capacity;
 mod capture;
 mod cooperation;
 mod dialects;

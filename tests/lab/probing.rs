@@ -7,12 +7,17 @@ use routepilot::lab::{Process, Traffic, locate};
 use super::*;
 
 /// Records the packets that reach a provider from the edge.
-fn capture(lab: &Lab, link: &str, filter: &str) -> anyhow::Result<Process> {
+pub fn capture(lab: &Lab, link: &str, filter: &str) -> anyhow::Result<Process> {
     let mut tcpdump = Command::new(locate("tcpdump")?);
     tcpdump.args(["-l", "-n", "-v", "-tt", "--immediate-mode", "-Q", "in", "-i", "customer", filter]);
     let process = lab.provider(link).host.start(&mut tcpdump, &lab.path(&format!("capture-{link}")))?;
     wait_until("tcpdump listens", PATIENCE, || process.log().contains("listening on"))?;
     Ok(process)
+}
+
+/// When each of its packets came, in seconds.
+pub fn capture_times(capture: &Process) -> Vec<f64> {
+    capture.log().lines().filter_map(|line| line.split(' ').next()?.parse().ok()).collect()
 }
 
 #[test]
@@ -31,7 +36,7 @@ fn timestamp_requests_leave_by_both_links_at_irregular_times_and_give_true_delay
     assert_eq!((&status["method"], &status_v6["method"]), (&"timestamp".into(), &"echo".into()));
 
     for capture in captures {
-        let times: Vec<f64> = capture.log().lines().filter_map(|line| line.split(' ').next()?.parse().ok()).collect();
+        let times = capture_times(&capture);
         let mut gaps: Vec<f64> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
         gaps.sort_by(f64::total_cmp);
         assert!(gaps.len() >= 20 && gaps[gaps.len() * 9 / 10] > 2.0 * gaps[gaps.len() / 10], "{gaps:?}");

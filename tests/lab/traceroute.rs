@@ -3,6 +3,7 @@
 use routepilot::lab::{Chain, first_host, locate};
 use serde_json::json;
 
+use super::probing::{capture, capture_times};
 use super::*;
 
 const BOTH: [&str; 2] = [V4, V6];
@@ -125,14 +126,18 @@ fn leaving_a_path_is_traced_once_and_locates_loss_and_a_black_hole_behind_nat_an
 }
 
 #[test]
-fn a_providers_outage_is_traced_without_any_destination() -> Outcome {
+fn a_providers_outage_is_traced_without_any_destination_in_a_quarter_of_the_probe_cap() -> Outcome {
     let lab = Lab::build_without_bgp(Path::new(PROGRAM), 2)?;
     let chain = lab.lengthen("a", 3)?;
     let config = lab.kernel_config(&[]).replace("gateway =", "targets = [\"198.18.1.1\", \"198.18.2.1\"]\ngateway =");
-    let daemon = lab.start_daemon(&config)?;
+    let with_few_hops = [capture(&lab, "a", "ip[8] <= 30")?, capture(&lab, "b", "ip[8] <= 30")?];
+    let daemon = lab.start_daemon(&(config + "[probe]\nmax-rate = 64\n"))?;
     chain.lose(3, 100, &["198.18.0.0/15"])?;
     let line = &await_traced(&daemon, 1)?[0];
     assert!(line.contains(&format!("by a, nothing answers behind hop 2 ({})", chain.addresses(2)[0])), "{line}");
+    let mut times: Vec<f64> = with_few_hops.iter().flat_map(capture_times).collect();
+    times.sort_by(f64::total_cmp);
+    assert!(times.len() > 50 && times.windows(17).all(|run| run[16] - run[0] > 0.8), "{times:?}");
     Ok(())
 }
 

@@ -53,8 +53,12 @@ impl ProbeBudget {
     pub fn set_max_rate(&mut self, max_rate: u32) {
         self.max_rate = max_rate;
         self.cap.set_limit(max_rate);
-        self.spare.set_limit(max_rate.div_ceil(SPARE_PART));
+        self.spare.set_limit(self.spare_rate());
         self.outdated = true;
+    }
+
+    pub fn spare_rate(&self) -> u32 {
+        self.max_rate.div_ceil(SPARE_PART)
     }
 
     pub fn spare_room(&mut self, now: Time) -> u32 {

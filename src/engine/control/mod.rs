@@ -46,6 +46,7 @@ pub use decide::traffic::{TrafficAdvice, TrafficFigures, TrialResult};
 use destination::PreparedProbe;
 pub use destination::{Destination, Eligibility, Offer, Spec};
 use failure::LinkOutageWatch;
+pub use host_cap::MAX_PER_HOST;
 pub use measure::lpema::LpEma;
 pub use measure::one_way::{Clocks, Stamps};
 pub use measure::sent_probes::ProbeId;
@@ -490,7 +491,12 @@ impl Controller {
         self.shared.budget.cap.take(now)
     }
 
-    /// The same for probes that can wait: all of them or none, and none while one of ours waits.
+    /// The most probes a second that [`Self::reserve_spare_probes`] grants.
+    pub fn spare_probe_rate(&self) -> u32 {
+        self.shared.budget.spare_rate()
+    }
+
+    /// As [`Self::reserve_probe`], for probes that can wait: all of them or none, and none while one of ours waits.
     pub fn reserve_spare_probes(&mut self, now: Time, count: u32, host: Option<IpAddr>) -> bool {
         let Shared { scheduler, budget, host_cap, .. } = &mut self.shared;
         let has_room = !scheduler.has_queued_probes() && budget.spare_room(now) >= count;

@@ -36,6 +36,7 @@ pub struct Way {
 /// Why nothing may be sent by a way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Blocked {
+    Removed,
     NoCarrier,
     /// A member of an exchange gets packets only for what it announces.
     NotAnnounced,
@@ -44,6 +45,7 @@ pub enum Blocked {
 impl fmt::Display for Blocked {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Removed => "a reload has removed the link",
             Self::NoCarrier => "the link has no carrier",
             Self::NotAnnounced => "the exchange does not offer the prefix",
         })
@@ -105,8 +107,11 @@ impl Aim {
         ways
     }
 
-    /// It must be asked again before each probe, as routes come and go.
-    pub fn check(&self, view: View<'_>, way: Way) -> Result<(), Blocked> {
+    /// It must be asked again before each probe, as routes come and go. `name` is what the link was called at first.
+    pub fn check(&self, view: View<'_>, way: Way, name: &str) -> Result<(), Blocked> {
+        if view.config().link_name(way.link) != name {
+            return Err(Blocked::Removed);
+        }
         if !view.carrier().contains(way.link) {
             return Err(Blocked::NoCarrier);
         }

@@ -20,9 +20,9 @@ const TARGET_PORTS: usize = 8;
 
 /// What a load balancer or a NAT takes for one flow.
 pub struct Flow {
-    way: Way,
-    identifier: u16,
-    source: IpAddr,
+    pub(super) way: Way,
+    pub(super) identifier: u16,
+    pub(super) source: IpAddr,
     /// For TCP: the port of the probes to the hops, then those of the probes to the target.
     ports: Vec<(Socket, u16)>,
     /// Its place among `ports`.
@@ -34,6 +34,7 @@ pub struct Flow {
 pub struct FlowReply {
     pub(super) response: Response,
     pub(super) from: IpAddr,
+    pub(super) length: usize,
     pub timing: Timing,
 }
 
@@ -69,7 +70,7 @@ impl Prober {
     }
 
     /// Fails if the flow's replies would no longer be received.
-    fn exit_of(&mut self, flow: &Flow) -> io::Result<Exit> {
+    pub(super) fn exit_of(&mut self, flow: &Flow) -> io::Result<Exit> {
         if !self.matcher.identifiers.is_for_diagnosis(flow.identifier) {
             return Err(io::Error::other("a reload has changed the probes"));
         }

@@ -4,7 +4,7 @@
 //! header says. The link's table leads to that address directly if it is on the link, and otherwise
 //! by the gateway. So no member needs a rule or a route of its own.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{Icmpv6Header, IpNumber, Ipv4Header, Ipv6Header};
@@ -16,6 +16,7 @@ use super::sender::BUFFER_BYTES;
 use crate::base::units::Family;
 use crate::config::Dscp;
 use crate::net::kernel::Exit;
+use crate::net::sys;
 
 /// What Linux gives its own packets.
 const HOP_LIMIT: u8 = 64;
@@ -39,6 +40,7 @@ impl DirectSender {
         let source = SocketAddr::new(exit.source, 0);
         let socket =
             Socket::new(Domain::for_address(source), Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))?;
+        sys::forbid_fragments(&socket, Family::of(exit.source))?;
         socket.set_mark(mark)?;
         socket.bind_device_by_index_v4(Some(exit.interface))?;
         // Probes that wait for one dead member's address must not crowd out the others'.
@@ -46,10 +48,18 @@ impl DirectSender {
         Ok(Self { socket, source: exit.source })
     }
 
-    pub fn send(&self, mut envelope: Envelope<'_>, next_hop: IpAddr) -> io::Result<()> {
+    pub fn send(&self, envelope: Envelope<'_>, next_hop: IpAddr) -> io::Result<()> {
+        self.send_wrapped(&self.wrap(envelope)?, next_hop)
+    }
+
+    /// The whole packet.
+    pub fn wrap(&self, mut envelope: Envelope<'_>) -> io::Result<Vec<u8>> {
         let header = ip_header(self.source, &mut envelope).ok_or(io::ErrorKind::InvalidInput)?;
-        let parts = [IoSlice::new(&header), IoSlice::new(envelope.body)];
-        self.socket.send_to_vectored(&parts, &SocketAddr::new(next_hop, 0).into()).map(drop)
+        Ok([&header[..], envelope.body].concat())
+    }
+
+    pub fn send_wrapped(&self, packet: &[u8], next_hop: IpAddr) -> io::Result<()> {
+        self.socket.send_to(packet, &SocketAddr::new(next_hop, 0).into()).map(drop)
     }
 }
 

@@ -23,7 +23,7 @@ const GENERATIONS: u16 = 32;
 const FOR_SAMPLES: u16 = GENERATIONS * LinkId::LIMIT as u16;
 /// So many that a check seldom meets the entry of an earlier one toward the same target.
 const FOR_CHECKS: u16 = 1_024;
-/// Each way of a trace has one. So many outlast a NAT's entries, and those that are in use.
+/// Each way of a trace or a train has one. So many outlast a NAT's entries, and those that are in use.
 pub const FOR_DIAGNOSIS: u16 = 1_024;
 
 pub struct Identifiers {

@@ -16,6 +16,7 @@ mod sender;
 mod stamp_ports;
 #[cfg(test)]
 mod tests;
+pub mod trains;
 mod wire;
 
 use std::io;
@@ -48,6 +49,7 @@ use crate::engine::{Event, ProbeEvent, ProbeOptions};
 use crate::net::kernel::nat::ProbeFlows;
 use crate::net::kernel::{DeletionWatch, Exit, LinkProblem};
 use crate::net::stamp;
+use crate::net::stamp::train::StampTrain;
 use crate::net::sys::Inbox;
 
 /// How long a look at the deletion watch holds. Each look is a system call.
@@ -61,6 +63,8 @@ pub struct Prober {
     ordinary: OrdinarySender,
     pub stamp: stamp::sender::Sender,
     stamp_ports: StampPorts,
+    /// The last train, if it was of STAMP probes.
+    stamp_train: Option<StampTrain>,
     clock: Clock,
     /// Replies may come back by any link, so these serve all.
     receivers: Vec<Receiver>,
@@ -123,6 +127,7 @@ impl Prober {
             ordinary: OrdinarySender::default(),
             stamp: Default::default(),
             stamp_ports,
+            stamp_train: None,
             clock,
             receivers,
             inbox: Inbox::new(MAX_REPLY_BYTES),
@@ -341,9 +346,16 @@ impl Prober {
 
     /// Gives `deliver` what has arrived, each with the time at which it was read.
     pub fn receive(&mut self, mut deliver: impl FnMut(Time, Event)) {
-        let Self { matcher, stamp, stamp_ports, receivers, inbox, senders, flow_replies, .. } = self;
+        let Self { matcher, stamp, stamp_ports, stamp_train, receivers, inbox, senders, flow_replies, .. } = self;
+        let mut read_stamp = |from, bytes: &[u8]| {
+            let reply = stamp.read(from, bytes);
+            if let (None, Some(train)) = (reply, stamp_train.as_mut()) {
+                train.read(from, bytes);
+            }
+            reply.map(Packet::Reply)
+        };
         for receiver in stamp_ports.receivers() {
-            let read = |_, arrival: Arrival<'_>, _| stamp.read(arrival.from, arrival.bytes).map(Packet::Reply);
+            let read = |_, arrival: Arrival<'_>, _| read_stamp(arrival.from, arrival.bytes);
             receiver.drain(inbox, read, &mut deliver);
         }
         for receiver in receivers {
@@ -351,12 +363,12 @@ impl Prober {
                 let now = timing.read;
                 // STAMP counts each reply once by itself.
                 if transport == Transport::Udp {
-                    return stamp.read(from, bytes).map(Packet::Reply);
+                    return read_stamp(from, bytes);
                 }
                 let response = matcher.format.read(transport, from.ip(), bytes)?;
                 if response.method != TargetMethod::Stamp {
                     if matcher.identifiers.is_for_diagnosis(response.token.identifier) {
-                        flow_replies.push(FlowReply { response, from: from.ip(), timing });
+                        flow_replies.push(FlowReply { response, from: from.ip(), length: bytes.len(), timing });
                         return None;
                     }
                     let returned_by = interface.and_then(|index| link_on(senders, index, Family::of(from.ip())));

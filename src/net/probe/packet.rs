@@ -137,6 +137,17 @@ pub fn write_udp(from: SocketAddr, to: SocketAddr, payload: &[u8], out: &mut Vec
     out.extend(header.to_bytes().iter().chain(payload));
 }
 
+/// `request` must be an echo request. The checksum of ICMPv6 is filled in when it is sent.
+pub fn turn_into_echo_reply(family: Family, request: &mut [u8]) {
+    if family == Family::V6 {
+        request[0] = etherparse::icmpv6::TYPE_ECHO_REPLY;
+        return;
+    }
+    request[..4].copy_from_slice(&[etherparse::icmpv4::TYPE_ECHO_REPLY, 0, 0, 0]);
+    let checksum = etherparse::checksum::Sum16BitWords::new().add_slice(request).ones_complement();
+    request[2..4].copy_from_slice(&checksum.to_ne_bytes());
+}
+
 /// Makes `out` a packet of `length` bytes. Gives the place of its header, and its payload: `lead`, the
 /// program's name and zeros, as far as they fit.
 fn lay_out<'a>(out: &'a mut Vec<u8>, header: usize, lead: &[u8], length: usize) -> (&'a mut [u8], &'a [u8]) {

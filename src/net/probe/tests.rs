@@ -253,3 +253,23 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_probes_of_one_flow_share_a_right_checksum_and_filler_has_one_too() {
+    let format = matcher("").format;
+    let is_right = |packet: &[u8]| etherparse::checksum::Sum16BitWords::new().add_slice(packet).ones_complement() == 0;
+    for method in [TargetMethod::Timestamp, TargetMethod::Echo] {
+        let packets = [0, 1, 0x1234, u16::MAX].map(|number| {
+            let token = packet::Token { identifier: 7, number };
+            let request = packet::Request { method, source: (US, 0).into(), target: TARGET.into(), token, size: 56 };
+            let mut packet = Vec::new();
+            format.write_as_one_flow(&request, &mut packet);
+            assert_eq!(packet[6..8], number.to_be_bytes());
+            packet
+        });
+        assert!(packets.iter().all(|packet| is_right(packet) && packet[..6] == packets[0][..6]), "{packets:?}");
+        let [.., mut filler] = packets;
+        packet::turn_into_echo_reply(Family::V4, &mut filler);
+        assert!(filler[0] == 0 && is_right(&filler));
+    }
+}

@@ -22,6 +22,8 @@ use crate::net::sys::socket_address;
 
 /// The kernel's stamp on a packet is taken unless it is older: the clock must have stepped since.
 const MAX_STAMP_AGE: Duration = Duration::from_secs(1);
+/// Room for a whole packet train, which may come faster than it is answered.
+const BUFFER_BYTES: usize = 1 << 20;
 /// Anyone can send a packet, and must not be able to fill the log.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -34,6 +36,9 @@ pub fn bind(address: SocketAddr) -> anyhow::Result<UdpSocket> {
     let open = || -> io::Result<_> {
         let socket = UdpSocket::bind(address)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        // Without the privilege, the kernel gives as much of it as `net.core.rmem_max` allows.
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
         // An IPv6 socket takes IPv4 packets as well.
         setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
         setsockopt(&socket, sockopt::IpRecvTos, &true)?;

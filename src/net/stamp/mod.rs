@@ -8,3 +8,4 @@ pub mod reflector;
 pub mod sender;
 #[cfg(test)]
 mod tests;
+pub mod train;

@@ -237,6 +237,8 @@ fn probe_seeds() -> Vec<Vec<u8>> {
         (WRAPPED, icmp(0, &[0; 8])),
         (WRAPPED, icmp(14, &words(&[1, 2, 3]))),
         (WRAPPED, icmp(3, &in_ipv4(IpNumber::ICMP, &icmp(8, &[])))),
+        (WRAPPED, icmp(11, &in_ipv4(IpNumber::ICMP, &icmp(13, &[])))),
+        (V6, icmp(3, &quoted_v6)),
         (TCP, in_ipv4(IpNumber::TCP, &syn_ack)),
         (V6, icmp(129, &[0; 8])),
         (V6, icmp(1, &quoted_v6)),

@@ -9,6 +9,7 @@
 //! Nothing links it to the host. The far hosts answer on every address of 198.18.0.0/15 and
 //! 2001:db8::/41. Provider `a` offers the shortest AS paths, so plain BGP prefers it.
 
+mod bottleneck;
 mod chain;
 mod conversation;
 mod crowd;
@@ -30,6 +31,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+pub use bottleneck::{Bottleneck, CrossTraffic};
 pub use chain::Chain;
 pub use conversation::Conversation;
 pub use crowd::Crowd;
