@@ -24,7 +24,7 @@ pub use tools::lab;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::base::units::{BitRate, LinkId, Share, Time};
-    pub use crate::config::{Load, Objective};
+    pub use crate::config::{Algorithm, Load, Objective};
     pub use crate::engine::control::Random;
     pub use crate::engine::control::balance::{Balancer, Demand, LinkLoad, Utilization};
     pub use crate::net::capture::{Frame, Sample, Settings, Tap, Watcher, Way};

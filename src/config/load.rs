@@ -16,6 +16,16 @@ keywords! {
 }
 
 keywords! {
+    /// How primaries and backups are chosen.
+    pub enum Algorithm {
+        /// Together, for the worst single failure.
+        Joint = "joint",
+        /// As by Amin et al.: primaries for the present load alone, and then backups for those.
+        Separate = "separate",
+    }
+}
+
+keywords! {
     /// Where a link's load is read.
     pub enum LoadSource {
         Counters = "counters",
@@ -27,6 +37,7 @@ keywords! {
 pub struct Load {
     pub source: LoadSource,
     pub objective: Objective,
+    pub algorithm: Algorithm,
     /// Primaries are re-optimised while a link is fuller than this.
     pub threshold: Share,
     /// Backups are re-optimised while one link's failure would leave another fuller than this.
@@ -49,6 +60,7 @@ impl Default for Load {
         Self {
             source: LoadSource::Counters,
             objective: Objective::MaxUtilization,
+            algorithm: Algorithm::Joint,
             threshold: Share(0.8),
             backup_threshold: Share(0.8),
             min_gain: Share(0.05),
@@ -67,6 +79,7 @@ impl Load {
         let table = value.section(&[
             "source",
             "objective",
+            "algorithm",
             "threshold",
             "backup-threshold",
             "min-gain",
@@ -86,8 +99,9 @@ impl Load {
         table.set("max-moves", &mut load.max_moves, moves)?;
 
         table.set("backups", &mut load.backups, Value::flag)?;
-        let for_backups = ["backup-threshold", "backup-min-gain", "max-backup-moves"];
+        let for_backups = ["algorithm", "backup-threshold", "backup-min-gain", "max-backup-moves"];
         table.only_with(&for_backups, load.backups, "backups = true")?;
+        table.set("algorithm", &mut load.algorithm, Value::keyword)?;
         load.backup_threshold = table.optional("backup-threshold", Value::share)?.unwrap_or(load.threshold);
         load.backup_min_gain = table.optional("backup-min-gain", gain)?.unwrap_or(load.min_gain);
         table.set("max-backup-moves", &mut load.max_backup_moves, moves)?;
@@ -124,10 +138,12 @@ mod tests {
     #[test]
     fn every_key_reaches_its_setting() {
         let text = "source = 'flows'\nobjective = 'fortz'\nthreshold = '50%'\nbackup-threshold = '75%'\nmin-gain = '25%'\n\
-                    backup-min-gain = '12.5%'\nmax-moves = 3\nmax-backup-moves = 4\nschedule = '1h'\ninterval = '2s'";
+                    backup-min-gain = '12.5%'\nmax-moves = 3\nmax-backup-moves = 4\nschedule = '1h'\ninterval = '2s'\n\
+                    algorithm = 'separate'";
         let expected = Load {
             source: LoadSource::Flows,
             objective: Objective::Fortz,
+            algorithm: Algorithm::Separate,
             threshold: Share(0.5),
             backup_threshold: Share(0.75),
             min_gain: Share(0.25),
@@ -151,6 +167,7 @@ mod tests {
     fn refuses_settings_that_could_not_take_effect() {
         for (text, complaint) in [
             ("backups = false\nmax-backup-moves = 5", "has no effect"),
+            ("backups = false\nalgorithm = 'joint'", "has no effect"),
             ("interval = '100ms'", "out of range"),
             ("schedule = '5s'", "out of range"),
             ("max-moves = 0", "out of range"),

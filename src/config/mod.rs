@@ -32,7 +32,7 @@ pub use cooperation::{Coop, Peer, Site};
 pub use inbound::{Inbound, InboundMode, MAX_CHANGES, MAX_PREPENDS};
 pub use key::{Key, KeyFile};
 pub use link::{Billing, Link, MAX_NEXT_HOPS, MAX_PEERING_LANS, STAND_INS};
-pub use load::{Load, LoadSource, Objective};
+pub use load::{Algorithm, Load, LoadSource, Objective};
 pub use passive::{MacAddress, Mirror, Passive};
 pub use policy::{Criterion, Metric, Policies, Policy, Rank, Sampling, Switch, TimeoutRule, Tracking};
 pub use probe::{Dscp, Kernel, Method, Probing, TargetMethod};

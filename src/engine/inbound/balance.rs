@@ -3,6 +3,7 @@
 //! Nothing tells beforehand what a step will move: that is up to other networks. So the smallest
 //! step is tried and measured, and undone unless it has helped.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use super::plan::{Reason, Step};
 use super::prefix::OwnPrefix;
 use crate::base::units::{BitRate, LinkId, Share, Time};
 use crate::config::{Config, Inbound};
+use crate::engine::control::balance::ONE_FREE_IN;
 
 /// The part of its load that a step must take off a link. Less cannot be told from the traffic's own drift.
 const LEAST_EFFECT: f64 = 0.02;
@@ -24,8 +26,6 @@ const RETRY_AFTER: Duration = Duration::from_secs(7 * 86_400);
 const RELEASE_BELOW: f64 = 0.8;
 /// Windows whose totals are kept: a week at the default `settle-time`.
 const KEPT_TOTALS: usize = 2_016;
-/// The highest total in this many is not billed.
-const ONE_FREE_IN: usize = 20;
 
 /// A prefix and a link.
 type Place = (IpNet, LinkId);
@@ -228,8 +228,9 @@ impl Balancer {
             let mut all = [limits.threshold(link), limits.paid(link), commit].into_iter().flatten();
             all.all(|limit| (loads.share(link).0 + kept.moved.0) * total.0 <= limit.0 * RELEASE_BELOW)
         };
+        let billed = LazyCell::new(|| self.totals(loads).billed);
         let is_spare = |((_, link), kept): &(&Place, &Kept)| {
-            now >= kept.since + DAY && fits(*link, kept, loads.total()) && fits(*link, kept, self.totals(loads).billed)
+            now >= kept.since + DAY && fits(*link, kept, loads.total()) && fits(*link, kept, *billed)
         };
         let Some((&(prefix, link), _)) = self.kept.iter().find(is_spare) else { return };
         for own in prefixes.iter_mut().filter(|own| own.prefix == prefix) {

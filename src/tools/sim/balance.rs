@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use super::Observation;
 use crate::base::input::document::{Parsed, Value};
 use crate::base::units::{BitRate, LinkId, LinkSet, Share, Time};
-use crate::config::Load;
+use crate::config::{Algorithm, Load};
 use crate::engine::control::Random;
 use crate::engine::control::balance::{Balancer, Demand, LinkLoad, Utilization};
 
@@ -99,6 +99,7 @@ impl Experiment {
             "routing-change",
             "objective",
             "threshold",
+            "backup-threshold",
             "max-moves",
             "max-backup-moves",
         ])?;
@@ -127,24 +128,30 @@ impl Experiment {
         let settings = &mut experiment.settings;
         table.set("objective", &mut settings.objective, Value::keyword)?;
         table.set("threshold", &mut settings.threshold, Value::share)?;
-        settings.backup_threshold = settings.threshold;
+        settings.backup_threshold = table.optional("backup-threshold", Value::share)?.unwrap_or(settings.threshold);
         table.set("max-moves", &mut settings.max_moves, |v| v.integer(1..=1_000_000))?;
         table.set("max-backup-moves", &mut settings.max_backup_moves, |v| v.integer(1..=1_000_000))?;
         Ok(experiment)
     }
 
-    fn compare(&self, exits: usize, seed: u64) -> [Observation; 3] {
+    fn compare(&self, exits: usize, seed: u64) -> [Observation; 5] {
         let turns = self.history(exits, &mut Random::seed_from_u64(seed));
+        let separate = Load { algorithm: Algorithm::Separate, ..self.settings.clone() };
         let start = self.starting_point(exits, &turns[0]);
+        let joint_start = self.planned_jointly(exits, start.clone());
         let whole = turns.iter().filter(|turn| turn.down.is_none());
         let bound = |exits| whole.clone().map(|turn| self.lower_bound(exits, &turn.rates)).fold(0.0, f64::max);
         let (normal_bound, worst_bound) = (bound(exits), bound(exits - 1));
         let variants = [
-            ("no re-optimisation", None),
-            ("primary only", Some(Load { backups: false, ..self.settings.clone() })),
-            ("primary and backup", Some(self.settings.clone())),
+            ("no re-optimisation", &start, None),
+            ("primary only", &start, Some(Load { backups: false, ..separate.clone() })),
+            ("primary and backup", &start, Some(separate)),
+            ("joint", &start, Some(self.settings.clone())),
+            ("joint, from a joint plan", &joint_start, Some(self.settings.clone())),
         ];
-        variants.map(|(variant, settings)| {
+        variants.map(|(variant, start, settings)| {
+            let first_bound = self.lower_bound(exits - 1, &turns[0].rates);
+            let at_start = Utilization::of(&self.links(exits, None), start).worst.0;
             let tally = self.play(exits, &turns, start.clone(), settings.map(Balancer::new));
             let figures = vec![
                 ("normal_utilization_pct", tally.normal * 100.0),
@@ -152,6 +159,7 @@ impl Experiment {
                 ("utilization_in_failures_pct", tally.in_failures * 100.0),
                 ("normal_over_bound_pct", (tally.normal / normal_bound - 1.0) * 100.0),
                 ("worst_over_bound_pct", (tally.worst / worst_bound - 1.0) * 100.0),
+                ("start_over_bound_pct", (at_start / first_bound - 1.0) * 100.0),
                 ("disruption_mbps", tally.disruption.0 / 1e6),
                 ("primary_changes", tally.primary_changes as f64),
                 ("backup_changes", tally.backup_changes as f64),
@@ -220,22 +228,32 @@ impl Experiment {
         links
     }
 
-    /// All variants start alike, with primaries and backups balanced, as after offline planning.
+    /// Primaries and backups as the paper's algorithm balances them offline.
     fn starting_point(&self, exits: usize, turn: &Turn) -> Vec<Demand> {
         let by_bgp = |(rate, route): (&BitRate, &Vec<LinkId>)| {
             let offered = route.iter().copied().collect();
             Demand { rate: *rate, primary: route[0], backup: Some(route[1]), primaries: offered, backups: offered }
         };
         let mut demands: Vec<_> = turn.rates.iter().zip(turn.routes.iter()).map(by_bgp).collect();
-        let thorough = Load {
-            threshold: Share(0.0),
-            backup_threshold: Share(0.0),
-            max_moves: usize::MAX,
-            max_backup_moves: usize::MAX,
-            ..self.settings.clone()
-        };
+        let thorough = Load { algorithm: Algorithm::Separate, threshold: Share(0.0), ..self.offline() };
         Balancer::new(thorough).run(Time::ZERO, &self.links(exits, None), &mut demands);
         demands
+    }
+
+    fn planned_jointly(&self, exits: usize, mut demands: Vec<Demand>) -> Vec<Demand> {
+        Balancer::new(self.offline()).run(Time::ZERO, &self.links(exits, None), &mut demands);
+        demands
+    }
+
+    /// With no limit on changes, and no failure too mild to plan for.
+    fn offline(&self) -> Load {
+        let unlimited = usize::MAX;
+        Load {
+            backup_threshold: Share(0.0),
+            max_moves: unlimited,
+            max_backup_moves: unlimited,
+            ..self.settings.clone()
+        }
     }
 
     fn links(&self, exits: usize, down: Option<LinkId>) -> Vec<LinkLoad> {

@@ -1,48 +1,25 @@
 //! Amin's closed loop (IOTE): decides when to re-optimise primary and backup links, and applies the plans.
 
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::joint;
+use super::network::{Demand, LinkLoad, Network, Utilization, peak, whole};
 use super::objective::Fill;
-use super::search::{Goal, Item};
+use super::search::{Goal, Item, NEGLIGIBLE};
+use super::strain::Strain;
 use crate::base::units::{BitRate, LinkId, LinkSet, Share, Time};
-use crate::config::{Load, Objective};
+use crate::config::{Algorithm, Load};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct LinkLoad {
-    /// The ceiling to plan against.
-    pub capacity: BitRate,
-    /// Traffic that is not among the demands.
-    pub background: BitRate,
-    pub up: bool,
-}
-
-/// The traffic toward one destination.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Demand {
-    pub rate: BitRate,
-    pub primary: LinkId,
-    pub backup: Option<LinkId>,
-    /// The links it may be moved to now; may be empty.
-    pub primaries: LinkSet,
-    /// The links that may be its backup.
-    pub backups: LinkSet,
-}
-
-/// Of the fullest link; over 100 % if it is overloaded.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Utilization {
-    pub normal: Share,
-    /// The highest of `normal` and the figure after each single link failure. Traffic that has no
-    /// backup counts as lost in a failure.
-    pub worst: Share,
-}
-
-impl Utilization {
-    pub fn of(links: &[LinkLoad], demands: &[Demand]) -> Self {
-        let network = Network::new(links);
-        let normal = network.normal(demands);
-        let worst = network.failures(&normal, demands).iter().map(|state| peak(state)).fold(peak(&normal), f64::max);
-        Self { normal: Share(peak(&normal)), worst: Share(worst) }
-    }
-}
+/// Most failures are over within this time. Until then, no traffic is moved for fear of a second one.
+const BRIEF_FAILURE: Duration = Duration::from_secs(3_600);
+/// Moving 100 Mbit/s for the sake of a failure must take 15 Mbit/s off the link that it would fill most.
+const PRICE_OF_MOVING: f64 = 0.15;
+/// Many sites cannot bring every failure under the threshold. A joint search that has found nothing is
+/// repeated only after this time, or when the worst failure has grown.
+const SEARCH_AGAIN_AFTER: Duration = Duration::from_secs(60);
+/// One plan can open the way for another. After so many, the rest waits for the next turn.
+const MAX_ROUNDS: usize = 4;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Changes {
@@ -61,11 +38,23 @@ pub struct Balancer {
     settings: Load,
     was_up: Option<LinkSet>,
     schedule_from: Option<Time>,
+    /// When a link last failed, unless all are up again.
+    failed_at: Option<Time>,
+    /// When a joint search last found nothing, and the worst utilisation then.
+    fruitless: Option<(Time, f64)>,
+}
+
+/// The changes that a turn may still make.
+#[derive(Clone, Copy)]
+struct Budget {
+    primaries: usize,
+    backups: usize,
+    cut_short: bool,
 }
 
 impl Balancer {
     pub fn new(settings: Load) -> Self {
-        Self { settings, was_up: None, schedule_from: None }
+        Self { settings, was_up: None, schedule_from: None, failed_at: None, fruitless: None }
     }
 
     /// One turn of the loop; `links` is indexed by [`LinkId`]. Whatever the limits, a demand leaves a
@@ -75,24 +64,51 @@ impl Balancer {
         let network = Network::new(links);
         let was_up = self.was_up.unwrap_or(network.up);
         self.was_up = Some(network.up);
+        if !network.up.covers(was_up) {
+            self.failed_at = Some(now);
+        } else if links.iter().all(|link| link.up) {
+            self.failed_at = None;
+        }
         let scheduled = self.is_scheduled(now);
         let original = demands.to_vec();
         let before = Utilization::of(links, demands);
 
         self.leave_dead_links(&network, demands);
-        // A link that returns is empty. One that fails has sent its traffic where it was planned to
+        let Load { max_moves, max_backup_moves, backups, algorithm, .. } = self.settings;
+        let mut budget = Budget { primaries: max_moves, backups: max_backup_moves, cut_short: false };
+        // A link that returns may be empty. One that fails has sent its traffic where it was planned to
         // go, and that is no reason to disturb it again unless a threshold is passed.
-        let mut cut_short = self.optimize_primaries(&network, demands, scheduled || !was_up.covers(network.up));
-        if self.settings.backups {
-            self.repair_backups(&network, demands);
-            cut_short |= self.optimize_backups(&network, demands, scheduled || was_up != network.up);
+        let returned = network.up.without(was_up);
+        let mut level_backups = scheduled || was_up != network.up;
+        let is_joint = backups && algorithm == Algorithm::Joint;
+        let level_primaries = if is_joint {
+            let is_called_for = scheduled || returned.iter().any(|link| network.is_underused(link, demands));
+            is_called_for && !self.is_levelling_risky(&network, demands, budget)
+        } else {
+            scheduled || !returned.is_empty()
+        };
+        self.optimize_primaries(&network, demands, level_primaries, &mut budget);
+        if is_joint && self.failed_at.is_none_or(|failed_at| now - failed_at >= BRIEF_FAILURE) {
+            for round in 1..=MAX_ROUNDS {
+                let start = demands.to_vec();
+                self.repair_backups(&network, demands);
+                self.optimize_jointly(now, &network, demands, &original, &mut budget);
+                self.optimize_primaries(&network, demands, false, &mut budget);
+                self.optimize_backups(&network, demands, std::mem::take(&mut level_backups), &mut budget);
+                if budget.cut_short || start.iter().zip(&*demands).all(|(old, new)| old.place() == new.place()) {
+                    break;
+                }
+                budget.cut_short = round == MAX_ROUNDS;
+            }
+        } else if backups {
+            self.optimize_backups(&network, demands, level_backups, &mut budget);
         }
 
         let indices = 0..demands.len();
         let primaries: Vec<_> = indices.clone().filter(|&i| demands[i].primary != original[i].primary).collect();
         let backups: Vec<_> = indices.filter(|&i| demands[i].backup != original[i].backup).collect();
         let after = if primaries.is_empty() && backups.is_empty() { before } else { Utilization::of(links, demands) };
-        Changes { primaries, backups, before, after, cut_short }
+        Changes { primaries, backups, before, after, cut_short: budget.cut_short }
     }
 
     fn is_scheduled(&mut self, now: Time) -> bool {
@@ -131,20 +147,83 @@ impl Balancer {
         }
     }
 
-    /// Whether the limit cut the plan short.
-    fn optimize_primaries(&self, network: &Network<'_>, demands: &mut [Demand], forced: bool) -> bool {
-        let Load { objective, threshold, min_gain, max_moves, .. } = self.settings;
+    /// Whether evening out the links would fill the room that one of them keeps for a failure.
+    fn is_levelling_risky(&self, network: &Network<'_>, demands: &[Demand], budget: Budget) -> bool {
+        let [kept, levelled] = [false, true].map(|forced| {
+            let mut placed = demands.to_vec();
+            let mut left = budget;
+            self.optimize_primaries(network, &mut placed, forced, &mut left);
+            self.optimize_backups(network, &mut placed, true, &mut left);
+            network.utilization(&placed).worst
+        });
+        levelled > kept && levelled > self.settings.backup_threshold
+    }
+
+    /// `original` is where the traffic flows now.
+    fn optimize_jointly(
+        &mut self,
+        now: Time,
+        network: &Network<'_>,
+        demands: &mut [Demand],
+        original: &[Demand],
+        budget: &mut Budget,
+    ) {
+        let Load { threshold, backup_threshold, min_gain, .. } = self.settings;
+        let normal = network.normal(demands);
+        let strain = Strain::new(network.up, &normal, &network.failures(&normal, demands));
+        let before = strain.worst();
+        let negligible = 1.0 + min_gain.0 * NEGLIGIBLE;
+        if self.fruitless.is_some_and(|(at, worst)| now - at < SEARCH_AGAIN_AFTER && before <= worst * negligible) {
+            return;
+        }
+        // With two links, either one's failure leaves everything on the other.
+        if before <= backup_threshold.0 || network.up.iter().count() < 3 {
+            return;
+        }
+        let carried = demands.iter().enumerate().filter(|(_, demand)| network.up.contains(demand.primary));
+        let items = carried.map(|(index, demand)| {
+            let home = original[index].primary;
+            joint::Item {
+                demand: index,
+                rate: whole(demand.rate),
+                place: demand.place(),
+                home,
+                primaries: network.live(demand.primaries.iter().chain([demand.primary, home]).collect()),
+                backups: network.live(demand.backups),
+            }
+        });
+        // Short of the threshold, so that noise does not call for the move back.
+        let fill_limit = Share(threshold.0 * (1.0 - min_gain.0));
+        let steps = joint::plan(strain, items.collect(), fill_limit, PRICE_OF_MOVING);
+        let best = steps.iter().map(|step| step.worst).fold(before, f64::min);
+        let is_enough = |worst: f64| worst < before * (1.0 - min_gain.0) && worst <= best * negligible;
+        let Some(last) = steps.iter().position(|step| is_enough(step.worst)) else {
+            self.fruitless = Some((now, before));
+            return;
+        };
+        self.fruitless = None;
+        let (affordable, left) = budget.afford(&steps[..=last], demands, before);
+        *budget = left;
+        for (index, place) in affordable.iter().flat_map(|step| &step.places) {
+            demands[*index].primary = place.primary;
+            demands[*index].backup = place.backup;
+        }
+    }
+
+    fn optimize_primaries(&self, network: &Network<'_>, demands: &mut [Demand], forced: bool, budget: &mut Budget) {
+        let Load { objective, threshold, min_gain, .. } = self.settings;
         let fills = network.normal(demands);
         if !forced && peak(&fills) <= threshold.0 {
-            return false;
+            return;
         }
         let carried = demands.iter().enumerate().filter(|(_, demand)| network.up.contains(demand.primary));
         let items = carried.map(|(index, demand)| item(index, demand, demand.primary, network.live(demand.primaries)));
         let steps = Goal { objective, threshold, min_gain }.plan(&fills, items.collect());
-        for step in steps.iter().take(max_moves) {
+        for step in steps.iter().take(budget.primaries) {
             demands[step.demand].primary = step.to;
         }
-        steps.len() > max_moves
+        budget.cut_short |= steps.len() > budget.primaries;
+        budget.primaries = budget.primaries.saturating_sub(steps.len());
     }
 
     fn repair_backups(&self, network: &Network<'_>, demands: &mut [Demand]) {
@@ -168,28 +247,27 @@ impl Balancer {
     }
 
     /// A backup matters only when its own primary fails, so each failure is a problem of its own.
-    /// The worst comes first in the limit on changes. Returns whether that cut a plan short.
-    fn optimize_backups(&self, network: &Network<'_>, demands: &mut [Demand], forced: bool) -> bool {
+    /// The worst comes first in the limit on changes.
+    fn optimize_backups(&self, network: &Network<'_>, demands: &mut [Demand], forced: bool, budget: &mut Budget) {
         let Load { objective, backup_threshold: threshold, backup_min_gain: min_gain, .. } = self.settings;
+        self.repair_backups(network, demands);
         let failures = network.failures(&network.normal(demands), demands);
         let severity = |failed: &LinkId| peak(&failures[failed.index()]);
         let mut order: Vec<_> = network.up.iter().filter(|failed| forced || severity(failed) > threshold.0).collect();
         order.sort_by(|a, b| severity(b).total_cmp(&severity(a)));
 
-        let mut budget = self.settings.max_backup_moves;
         for failed in order {
             let affected = demands.iter().enumerate().filter(|(_, demand)| demand.primary == failed);
             let items = affected.filter_map(|(index, demand)| {
                 Some(item(index, demand, demand.backup?, network.backup_choices(demand)))
             });
             let steps = Goal { objective, threshold, min_gain }.plan(&failures[failed.index()], items.collect());
-            for step in steps.iter().take(budget) {
+            for step in steps.iter().take(budget.backups) {
                 demands[step.demand].backup = Some(step.to);
             }
-            let Some(left) = budget.checked_sub(steps.len()) else { return true };
-            budget = left;
+            budget.cut_short |= steps.len() > budget.backups;
+            budget.backups = budget.backups.saturating_sub(steps.len());
         }
-        false
     }
 
     /// The one of `choices` that takes `rate` best.
@@ -202,74 +280,35 @@ impl Balancer {
     }
 }
 
-/// The links of one run, and where demands flow over them.
-struct Network<'a> {
-    links: &'a [LinkLoad],
-    up: LinkSet,
-}
-
-impl<'a> Network<'a> {
-    fn new(links: &'a [LinkLoad]) -> Self {
-        Self { links, up: LinkId::all(links.len()).filter(|link| links[link.index()].up).collect() }
-    }
-
-    fn live(&self, links: LinkSet) -> LinkSet {
-        links.intersection(self.up)
-    }
-
-    fn backup_choices(&self, demand: &Demand) -> LinkSet {
-        let mut choices = self.live(demand.backups);
-        choices.set(demand.primary, false);
-        choices
-    }
-
-    fn has_valid_backup(&self, demand: &Demand) -> bool {
-        demand.backup.is_some_and(|backup| self.backup_choices(demand).contains(backup))
-    }
-
-    /// The link that the demand's traffic takes.
-    fn forwarding_link(&self, demand: &Demand) -> Option<LinkId> {
-        let alive = |link: &LinkId| self.up.contains(*link);
-        Some(demand.primary).filter(alive).or(demand.backup.filter(alive))
-    }
-
-    fn normal(&self, demands: &[Demand]) -> Vec<Fill> {
-        let idle = |link: &LinkLoad| Fill {
-            load: BitRate(if link.up { whole(link.background) } else { 0.0 }),
-            capacity: link.capacity,
-        };
-        let mut fills: Vec<_> = self.links.iter().map(idle).collect();
-        for demand in demands {
-            if let Some(link) = self.forwarding_link(demand) {
-                fills[link.index()].load.0 += whole(demand.rate);
+impl Budget {
+    /// The longest start of a joint plan that is within the limits and leaves the worst utilisation no
+    /// higher than `before`, and what is then left. A demand that changes twice counts once.
+    fn afford<'a>(self, steps: &'a [joint::Step], demands: &[Demand], before: f64) -> (&'a [joint::Step], Self) {
+        let mut moved = BTreeSet::new();
+        let mut replanned = BTreeSet::new();
+        let mut affordable = (&steps[..0], Self { cut_short: true, ..self });
+        for (count, step) in (1..).zip(steps) {
+            for (index, place) in &step.places {
+                let demand = &demands[*index];
+                let primary_differs = place.primary != demand.primary;
+                for (changed, differs) in
+                    [(&mut moved, primary_differs), (&mut replanned, place.backup != demand.backup)]
+                {
+                    if differs {
+                        changed.insert(*index);
+                    } else {
+                        changed.remove(index);
+                    }
+                }
+            }
+            let left = self.primaries.checked_sub(moved.len()).zip(self.backups.checked_sub(replanned.len()));
+            if let Some((primaries, backups)) = left.filter(|_| step.worst <= before) {
+                affordable =
+                    (&steps[..count], Self { primaries, backups, cut_short: self.cut_short || count < steps.len() });
             }
         }
-        fills
+        affordable
     }
-
-    /// For each link, the loads after it has failed.
-    fn failures(&self, normal: &[Fill], demands: &[Demand]) -> Vec<Vec<Fill>> {
-        let mut states = vec![normal.to_vec(); normal.len()];
-        for demand in demands.iter().filter(|demand| self.up.contains(demand.primary)) {
-            if let Some(backup) = demand.backup.filter(|backup| self.up.contains(*backup)) {
-                states[demand.primary.index()][backup.index()].load.0 += whole(demand.rate);
-            }
-        }
-        for (failed, state) in states.iter_mut().enumerate() {
-            state[failed].load = BitRate(0.0);
-        }
-        states
-    }
-}
-
-/// Sums of whole numbers are exact, so a load does not depend on the moves that led to it. A
-/// negative rate, or one that is not a number, becomes zero.
-fn whole(rate: BitRate) -> f64 {
-    (rate.0 as i64).max(0) as f64
-}
-
-fn peak(fills: &[Fill]) -> f64 {
-    Objective::MaxUtilization.cost(fills.iter().copied())
 }
 
 fn item(index: usize, demand: &Demand, link: LinkId, allowed: LinkSet) -> Item {

@@ -12,7 +12,7 @@ use crate::base::units::BitRate;
 const INTERVAL_MS: i64 = 300_000;
 const INTERVALS_A_DAY: usize = 288;
 /// The highest interval in this many is not billed.
-const ONE_FREE_IN: usize = 20;
+pub const ONE_FREE_IN: usize = 20;
 /// The free intervals of the longest month, and the one that sets the bill. No lower one can matter.
 const KEPT: usize = 31 * INTERVALS_A_DAY / ONE_FREE_IN + 1;
 /// A mean over a longer time says too little about the intervals at its start.

@@ -3,15 +3,19 @@
 mod balancer;
 mod billing;
 mod headroom;
+mod joint;
 mod link_meter;
 mod meter;
+mod network;
 pub mod objective;
 mod search;
+mod strain;
 #[cfg(test)]
 mod tests;
 
-pub use balancer::{Balancer, Demand, LinkLoad, Utilization};
+pub use balancer::Balancer;
 pub use billing::{Contract, ceilings};
 pub use headroom::LinkHeadroom;
 pub use link_meter::{LinkMeter, Terms};
-pub use meter::Meter;
+pub use meter::{Meter, ONE_FREE_IN};
+pub use network::{Demand, LinkLoad, Utilization};

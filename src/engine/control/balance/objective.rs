@@ -20,7 +20,12 @@ pub struct Fill {
 impl Fill {
     /// Over 1 for an overloaded link, and finite even for one without capacity.
     pub fn utilization(self) -> f64 {
-        self.load.0 / self.divisor()
+        self.part(self.load.0)
+    }
+
+    /// The utilisation that `rate` accounts for.
+    pub fn part(self, rate: f64) -> f64 {
+        rate / self.divisor()
     }
 
     /// With `rate` more load, or less if it is negative.

@@ -8,7 +8,7 @@ use crate::base::units::{BitRate, LinkId, LinkSet, Share};
 use crate::config::Objective;
 
 /// A plan ends where all further steps together would gain no more than this part of the minimum gain.
-const NEGLIGIBLE: f64 = 0.25;
+pub const NEGLIGIBLE: f64 = 0.25;
 /// Every step lowers the cost, so the search ends by itself; this bounds it whatever the input.
 const STEPS_PER_ITEM: usize = 8;
 

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::base::testing::seeded;
 use crate::base::units::{BitRate, LinkId, LinkSet, Share, Time};
-use crate::config::{Load, Objective};
+use crate::config::{Algorithm, Load, Objective};
 use crate::engine::control::Random;
 use crate::engine::control::balance::balancer::Changes;
 use crate::engine::control::balance::{Balancer, Demand, LinkLoad};
@@ -142,6 +142,56 @@ fn failed_link_is_left_for_the_planned_backups_and_refilled_on_return() {
     assert_eq!(demands[changes.primaries[0]].primary, LinkId(0));
 }
 
+/// Whichever of the other two links backs up the large demand, it has 30 Mbit/s of its own.
+fn one_large_demand() -> Vec<Demand> {
+    [on(0, &[60.0]), on(1, &[10.0; 3]), on(2, &[10.0; 3])].concat()
+}
+
+#[test]
+fn makes_room_on_the_backup_of_a_large_demand_unless_told_to_plan_separately() {
+    let worst =
+        |algorithm| once(Load { algorithm, ..Load::default() }, &links(&[0.0; 3]), &mut one_large_demand()).after.worst;
+    assert_eq!((worst(Algorithm::Separate), worst(Algorithm::Joint)), (Share(0.9), Share(0.6)));
+}
+
+#[test]
+fn schedule_leaves_the_room_that_is_kept_for_a_failure() {
+    let mut balancer = Balancer::new(Load {
+        schedule: Some(Duration::from_secs(60)),
+        backup_threshold: Share(0.7),
+        ..Load::default()
+    });
+    let mut demands = [on(0, &[55.0]), on(1, &[10.0; 3]), on(2, &[10.0; 4])].concat();
+    let moves = [0, 60, 120].map(|second| {
+        balancer.run(Time::ZERO + Duration::from_secs(second), &links(&[0.0; 3]), &mut demands).primaries.len()
+    });
+    assert!(moves[0] > 0 && moves[1..] == [0, 0], "{moves:?}");
+}
+
+#[test]
+fn swaps_two_backups_where_neither_can_change_alone() {
+    let mut demands = on(0, &[40.0, 20.0]);
+    demands[0].backup = Some(LinkId(1));
+    demands[1].backup = Some(LinkId(2));
+    for demand in &mut demands {
+        demand.primaries = LinkSet::default();
+    }
+    let changes = once(Load::default(), &links(&[0.0, 50.0, 35.0]), &mut demands);
+    assert_eq!((changes.before.worst, changes.after.worst), (Share(0.9), Share(0.75)));
+}
+
+#[test]
+fn moves_no_traffic_for_a_second_failure_until_the_first_has_lasted_an_hour() {
+    let mut balancer = Balancer::new(Load::default());
+    let mut links = links(&[0.0; 4]);
+    balancer.run(Time::ZERO, &links, &mut []);
+    links[3].up = false;
+    let mut demands = one_large_demand();
+    let moves = [0, 3_599, 3_600]
+        .map(|second| balancer.run(Time::ZERO + Duration::from_secs(second), &links, &mut demands).primaries.len());
+    assert_eq!(moves, [0, 0, 3]);
+}
+
 #[test]
 fn plans_no_backups_when_they_are_off() {
     let changes = once(Load { backups: false, ..Load::default() }, &links(&[0.0; 3]), &mut on(0, &[50.0, 50.0]));
@@ -173,8 +223,9 @@ fn site() -> impl Strategy<Value = (Load, Vec<LinkLoad>, Vec<Demand>)> {
                 backups,
             },
         );
-        let settings =
-            (0..3usize, 0.2..1.0, prop::sample::select(vec![1, 3, 1_000])).prop_map(|(which, at, limit)| Load {
+        let settings = (0..3usize, 0.2..1.0, prop::sample::select(vec![1, 3, 1_000]), prop::bool::weighted(0.5))
+            .prop_map(|(which, at, limit, is_joint)| Load {
+                algorithm: if is_joint { Algorithm::Joint } else { Algorithm::Separate },
                 objective: OBJECTIVES[which],
                 threshold: Share(at),
                 backup_threshold: Share(at),
@@ -193,7 +244,7 @@ proptest! {
     fn second_run_moves_nothing_unless_the_first_was_cut_short((settings, links, mut demands) in site()) {
         let mut balancer = Balancer::new(settings);
         let first = balancer.run(Time::ZERO, &links, &mut demands);
-        let second = balancer.run(Time::ZERO, &links, &mut demands);
+        let second = balancer.run(Time::ZERO + Duration::from_secs(60), &links, &mut demands);
         prop_assert!(first.cut_short || (second.primaries.is_empty() && second.backups.is_empty()), "{second:?}");
     }
 
@@ -212,21 +263,22 @@ proptest! {
         }
         prop_assert!(changes.primaries.iter().filter(|index| up(before[**index].primary)).count() <= settings.max_moves);
         if settings.objective == Objective::MaxUtilization && links.iter().all(|link| link.up) {
-            prop_assert!(changes.after.normal <= changes.before.normal);
+            let may_fill_to = if settings.algorithm == Algorithm::Joint { settings.threshold.0 } else { 0.0 };
+            prop_assert!(changes.after.normal.0 <= changes.before.normal.0.max(may_fill_to));
         }
     }
 
     #[test]
     fn slight_noise_does_not_keep_traffic_moving((settings, links, base) in site(), seed: u64) {
         let mut random = Random::seed_from_u64(seed);
-let mut balancer = Balancer::new(settings);
+        let mut balancer = Balancer::new(settings);
         let mut demands = base.clone();
         let mut visited: Vec<Vec<LinkId>> = Vec::new();
-        for _ in 0..60 {
+        for turn in 0..60 {
             for (demand, base) in demands.iter_mut().zip(&base) {
                 demand.rate = BitRate(base.rate.0 * random.random_range(0.99..1.01));
             }
-            if !balancer.run(Time::ZERO, &links, &mut demands).primaries.is_empty() {
+            if !balancer.run(Time::ZERO + Duration::from_secs(10) * turn, &links, &mut demands).primaries.is_empty() {
                 let placement: Vec<_> = demands.iter().map(|demand| demand.primary).collect();
                 prop_assert!(!visited.contains(&placement), "came back to {placement:?}");
                 visited.push(placement);
