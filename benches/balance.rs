@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rand::{RngExt, SeedableRng};
 use routepilot::internals::{
-    Balancer, BitRate, Demand, LinkId, LinkLoad, Load, Objective, Random, Share, Time, Utilization,
+    Algorithm, Balancer, BitRate, Demand, LinkId, LinkLoad, Load, Objective, Random, Share, Time, Utilization,
 };
 
 const PREFIXES: usize = 10_000;
@@ -31,8 +31,14 @@ fn main() {
             println!("{name:<16} {millis:>6.1} ms {ratio:>8.1}x {normal:>8} {worst:>8} {moves:>6}");
         };
         report("greedy", &peer);
-        for objective in [Objective::MaxUtilization, Objective::Fortz, Objective::MeanDelay] {
+        for (name, algorithm, objective) in [
+            ("max-utilization", Algorithm::Separate, Objective::MaxUtilization),
+            ("fortz", Algorithm::Separate, Objective::Fortz),
+            ("mean-delay", Algorithm::Separate, Objective::MeanDelay),
+            ("joint", Algorithm::Joint, Objective::MaxUtilization),
+        ] {
             let settings = Load {
+                algorithm,
                 objective,
                 backup_threshold: Share(0.0),
                 max_moves: usize::MAX,
@@ -41,7 +47,7 @@ fn main() {
             };
             let balance =
                 |demands: &mut [Demand]| drop(Balancer::new(settings.clone()).run(Time::ZERO, &links, demands));
-            report(&objective.to_string(), &measure(&demands, balance));
+            report(name, &measure(&demands, balance));
         }
     }
 }

@@ -157,6 +157,10 @@ fn verdict(destination: DestinationView<'_>, link: LinkId, now: Time) -> Verdict
             let why = "the delay followed the last move, so the site's own load causes it";
             ("own-load", format!("{why}; traffic stays while it lasts, for at most {}", span(until - now)))
         }
+        Eligibility::AwaitingRelief { until } => {
+            let why = "it is better, but the active link's load has surged";
+            ("awaiting-relief", format!("{why}; the balancer has {} to relieve it", span(until - now)))
+        }
         Eligibility::Outranked => {
             ("pending", "it is better; traffic moves once every other path has been measured".to_owned())
         }

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use crate::api::status::LinkLoad;
 use crate::base::units::{BitRate, LinkId, Time};
 use crate::config::{Config, Link, LoadSource};
-use crate::engine::control::balance::{Contract, LinkMeter, Meter, Terms, ceilings};
+use crate::engine::control::balance::{Contract, ForecastLag, LinkMeter, LoadHistory, Meter, Terms, ceilings};
 use crate::engine::inbound::{InboundEvent, LinkTraffic};
 use crate::engine::traffic::Traffic;
 use crate::engine::{Engine, Event, LinkReading, View};
@@ -28,16 +28,25 @@ struct Rates {
 pub struct LoadSampler {
     /// By link name.
     pub meters: BTreeMap<String, LinkMeter>,
+    pub history: LoadHistory,
     measured_at: Time,
     /// Bytes received and sent, by interface.
     counters: HashMap<String, [u64; 2]>,
     /// By link.
     loads: Vec<Option<Rates>>,
+    lags: BTreeMap<LinkId, ForecastLag>,
 }
 
 impl LoadSampler {
-    pub fn new(meters: BTreeMap<String, LinkMeter>, now: Time) -> Self {
-        Self { meters, measured_at: now, counters: bytes_by_interface(), loads: Vec::new() }
+    pub fn new(meters: BTreeMap<String, LinkMeter>, history: LoadHistory, now: Time) -> Self {
+        Self {
+            meters,
+            history,
+            measured_at: now,
+            counters: bytes_by_interface(),
+            loads: Vec::new(),
+            lags: BTreeMap::new(),
+        }
     }
 
     /// Does what is due, and tells when to return.
@@ -59,20 +68,30 @@ impl LoadSampler {
         self.measured_at = now;
         let carried = view.carried(now, span);
         let by_counters = self.read_counters(config, span);
-        self.loads = match traffic.filter(|_| config.load.source == LoadSource::Flows) {
-            Some(traffic) => {
-                let outbound = traffic.link_loads(now, span, view).into_iter();
-                outbound.map(|outbound| Some(Rates { inbound: None, outbound })).collect()
-            }
+        let by_flows = config.load.source == LoadSource::Flows;
+        let is_balanced = config.links.iter().any(|link| link.capacity.is_some());
+        let forecasts = traffic.filter(|_| by_flows || is_balanced).map(|traffic| traffic.link_loads(now, span, view));
+        self.loads = match forecasts.as_ref().filter(|_| by_flows) {
+            Some(forecasts) => forecasts.iter().map(|rate| Some(Rates { inbound: None, outbound: *rate })).collect(),
             None => by_counters,
         };
         self.update_meters(config, wall, span);
-        let planned = self.plan_ceilings(view, wall);
-        let reading = |(id, link): (LinkId, &Link)| LinkReading {
-            link: id,
-            // A link that is out of use has none planned, but must have room when it returns.
-            ceiling: planned.get(&id).copied().or(link.commit).or(link.capacity),
-            background: BitRate(self.loads[id.index()].map_or(0.0, |load| load.outbound.0 - carried[id.index()].0)),
+        let planned = self.plan_ceilings(view, wall, span);
+        let reading = |(id, link): (LinkId, &Link)| {
+            let measured = self.loads[id.index()].map(|load| load.outbound);
+            let scale = match (measured, &forecasts, config.volumes()) {
+                (Some(measured), Some(forecasts), Some(volumes)) => {
+                    self.lags.entry(id).or_default().scale(now, measured, forecasts[id.index()], volumes)
+                }
+                _ => 1.0,
+            };
+            LinkReading {
+                link: id,
+                // A link that is out of use has none planned, but must have room when it returns.
+                ceiling: planned.get(&id).copied().or(link.commit).or(link.capacity),
+                background: BitRate(measured.map_or(0.0, |measured| measured.0 - carried[id.index()].0 * scale)),
+                scale,
+            }
         };
         config.live_links().map(reading).collect()
     }
@@ -105,8 +124,9 @@ impl LoadSampler {
         }
     }
 
-    /// What each link that has a capacity and is in use may be filled to with outbound traffic.
-    fn plan_ceilings(&self, view: View<'_>, wall: Timestamp) -> BTreeMap<LinkId, BitRate> {
+    /// Notes the total load, and tells what each link that has a capacity and is in use may be filled to
+    /// with outbound traffic.
+    fn plan_ceilings(&mut self, view: View<'_>, wall: Timestamp, span: Duration) -> BTreeMap<LinkId, BitRate> {
         let unmetered = Meter::new(1);
         let in_use = view.carrier().without(view.drained());
         let contract = |(id, link): (LinkId, &Link)| {
@@ -126,7 +146,13 @@ impl LoadSampler {
             Some(((id, shared), contract))
         };
         let (links, contracts): (Vec<_>, Vec<_>) = view.config().live_links().filter_map(contract).unzip();
-        let planned = links.into_iter().zip(ceilings(wall, &contracts)).filter(|((id, _), _)| in_use.contains(*id));
+        if !self.meters.is_empty() {
+            self.history.record(wall, span, BitRate(contracts.iter().map(|contract| contract.load.0).sum()));
+        }
+        let planned = links
+            .into_iter()
+            .zip(ceilings(wall, &contracts, &self.history))
+            .filter(|((id, _), _)| in_use.contains(*id));
         planned.map(|((id, shared), ceiling)| (id, BitRate(NO_ROOM.0.max(ceiling.0 - shared)))).collect()
     }
 

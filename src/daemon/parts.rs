@@ -131,7 +131,7 @@ impl Daemon {
             traffic: config.volumes().map(|settings| TrafficService::new(settings, now)),
             flows: flows.map(|(settings, socket)| FlowService::new(settings, socket)),
             capture,
-            load_sampler: LoadSampler::new(state.meters, now),
+            load_sampler: LoadSampler::new(state.meters, state.load_history, now),
             prices: Prices::start(&config, clock),
             recorder: Recorder::start(now, &config),
             capacities: Capacities::default(),
@@ -236,7 +236,8 @@ impl Daemon {
         self.saved_at = now;
         self.has_unsaved_changes = false;
         let meters = self.load_sampler.meters.clone();
+        let load_history = self.load_sampler.history.clone();
         let announcements = Announcements::of(self.engine.view().inbound(), now, wall());
-        self.store.save(State { meters, announcements, ..self.orders.state(now) }, receipt);
+        self.store.save(State { meters, load_history, announcements, ..self.orders.state(now) }, receipt);
     }
 }

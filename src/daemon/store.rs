@@ -17,7 +17,7 @@ use tracing::{error, info, warn};
 
 use crate::base::aside;
 use crate::base::units::Time;
-use crate::engine::control::balance::LinkMeter;
+use crate::engine::control::balance::{LinkMeter, LoadHistory};
 use crate::engine::inbound::{ChangeAges, Planner};
 
 const VERSION: u32 = 1;
@@ -33,6 +33,8 @@ pub struct State {
     #[serde(default)]
     pub full_drains: BTreeMap<String, FullDrain>,
     pub meters: BTreeMap<String, LinkMeter>,
+    #[serde(default)]
+    pub load_history: LoadHistory,
     #[serde(default)]
     pub announcements: BTreeMap<IpNet, Announcements>,
 }

@@ -2,8 +2,9 @@
 
 use super::control::balance::Balancer;
 use super::control::{BalancePlan, BalanceProblem, Controller};
+use super::state::State;
 use crate::base::units::{BitRate, LinkId, Time};
-use crate::config::{Config, Load};
+use crate::config::Load;
 
 #[derive(Clone, Copy, Debug)]
 pub struct LinkReading {
@@ -12,6 +13,9 @@ pub struct LinkReading {
     pub ceiling: Option<BitRate>,
     /// Its traffic to anywhere but the destinations. Negative when their forecasts exceed its load.
     pub background: BitRate,
+    /// How many times their forecasts the destinations sent over it since the last reading: 1, or more
+    /// after a sudden rise.
+    pub scale: f64,
 }
 
 #[derive(Debug)]
@@ -27,7 +31,7 @@ pub struct BalanceResult {
 }
 
 impl BalanceJob {
-    /// May take a fifth of a second.
+    /// May take a second.
     pub fn solve(mut self) -> BalanceResult {
         let plan = self.problem.solve(&mut self.balancer);
         BalanceResult { plan, balancer: self.balancer }
@@ -48,11 +52,12 @@ pub struct Balancing {
     stage: Stage,
     /// It remembers its schedule from turn to turn, and is away while a job is being solved.
     balancer: Option<Balancer>,
+    read_at: Time,
 }
 
 impl Balancing {
     pub fn new(settings: &Load) -> Self {
-        Self { stage: Stage::Idle, balancer: Some(Balancer::new(settings.clone())) }
+        Self { stage: Stage::Idle, balancer: Some(Balancer::new(settings.clone())), read_at: Time::ZERO }
     }
 
     /// The balancer of a job that is out is then not taken back.
@@ -61,9 +66,20 @@ impl Balancing {
     }
 
     /// A turn that is still under way goes on, and sees these loads.
-    pub fn on_loads(&mut self, readings: Vec<LinkReading>, config: &Config, controller: &mut Controller) {
-        for LinkReading { link, ceiling, background } in readings {
+    pub fn on_loads(&mut self, now: Time, readings: Vec<LinkReading>, state: &mut State) {
+        let State { config, controller, destinations, .. } = state;
+        let mut scales = [1.0; LinkId::LIMIT];
+        for LinkReading { link, ceiling, background, scale } in readings.iter().copied() {
             controller.set_link_load(link, ceiling, background, config.load.threshold);
+            scales[link.index()] = scale;
+        }
+        let span = now - std::mem::replace(&mut self.read_at, now);
+        for id in destinations.ids() {
+            let rises = destinations[id].load.over(now, span).map(|(link, part)| part * (scales[link.index()] - 1.0));
+            controller.scale_rate(id, 1.0 + rises.sum::<f64>());
+        }
+        for reading in readings {
+            controller.note_link_reading(now, reading.link);
         }
         if matches!(self.stage, Stage::Idle) && config.links.iter().any(|link| link.capacity.is_some()) {
             self.stage = Stage::Collecting(BalanceProblem::new(config.links.len()));

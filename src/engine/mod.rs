@@ -163,7 +163,7 @@ impl Engine {
             Event::Discovered(destination) => roster::put(now, &destination, Origin::Discovered, state, reconciler),
             Event::NoLongerFollowed(prefix) => roster::remove(now, prefix, Origin::Discovered, state, reconciler),
             Event::Rate(id, rate) => state.controller.set_rate(id, rate),
-            Event::LinkLoads(readings) => self.balancing.on_loads(readings, &state.config, &mut state.controller),
+            Event::LinkLoads(readings) => self.balancing.on_loads(now, readings, state),
             Event::Balanced(result) => self.balancing.on_result(*result),
             Event::PeerLevels { peer, levels } => self.set_levels(&peer, levels),
             Event::PeerFeedback { peer, medians } => {

@@ -183,9 +183,11 @@ fn an_overloaded_link_is_brought_under_its_threshold_and_stays_there() -> Outcom
         link_load(&daemon, 0),
         daemon.moves().join("\n")
     );
-    // The first flow records may cover a fraction of their interval, which can cost one overshoot:
-    // at worst all five leave and return before two leave for good.
-    assert!((2..=3).contains(&on_a) && moves <= 12, "{}", daemon.process.log());
+    assert!((2..=3).contains(&on_a) && moves <= 8, "{}", daemon.process.log());
+    for prefix in FIVE {
+        let own_moves = daemon.moves().iter().filter(|line| line.starts_with(&format!("moved {prefix} "))).count();
+        assert!(own_moves <= 1, "{prefix} moved {own_moves} times\n{}", daemon.process.log());
+    }
     wait_until("the link is under 80 %", PATIENCE, || (1_500_000..3_600_000).contains(&link_load(&daemon, 0)))?;
 
     let admitted = |rate| daemon.json(&["admit", V4, "--rate", rate]).map(|answer| answer["link"].clone());

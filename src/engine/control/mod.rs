@@ -422,6 +422,16 @@ impl Controller {
         self.destinations[id.index()].choice.book(rate, &mut self.shared.links.headroom);
     }
 
+    /// The destination is sending `scale` times its forecast. Until the next call it is planned with that.
+    pub fn scale_rate(&mut self, id: DestinationId, scale: f64) {
+        self.destinations[id.index()].choice.scale(scale, &mut self.shared.links.headroom);
+    }
+
+    /// Call it once the link's load and the destinations' scales are set.
+    pub fn note_link_reading(&mut self, now: Time, link: LinkId) {
+        self.shared.links.headroom.note_reading(now, link);
+    }
+
     pub fn forget_backups(&mut self) {
         for destination in &mut self.destinations {
             destination.choice.planned_backup = None;
@@ -451,7 +461,13 @@ impl Controller {
                     let id = planned.destination();
                     let destination = &mut self.destinations[id.index()];
                     if planned.still_applies(destination, &self.shared.links, now) {
-                        let moved = destination.move_for_load(planned.from(), planned.to, now, &mut self.shared);
+                        let moved = destination.move_for_load(
+                            planned.from(),
+                            planned.to,
+                            planned.is_relief,
+                            now,
+                            &mut self.shared,
+                        );
                         self.book_and_report(id, Some(moved));
                     }
                 }

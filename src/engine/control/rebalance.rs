@@ -152,7 +152,7 @@ pub(super) struct PlannedMove {
     before: Snapshot,
     pub to: LinkId,
     /// The link that it leaves was over its threshold.
-    is_relief: bool,
+    pub is_relief: bool,
 }
 
 impl PlannedMove {

@@ -317,7 +317,7 @@ impl Site {
 
     /// The destination takes 200 Mbit/s, and each of these links of 1 Gbit/s so much besides.
     fn balance(&mut self, id: DestinationId, loads: impl IntoIterator<Item = (LinkId, BitRate)>) {
-        let reading = |(link, background)| LinkReading { link, ceiling: Some(BitRate(1e9)), background };
+        let reading = |(link, background)| LinkReading { link, ceiling: Some(BitRate(1e9)), background, scale: 1.0 };
         self.engine.handle(self.now, Event::Rate(id, BitRate(2e8)));
         self.give(Event::LinkLoads(loads.into_iter().map(reading).collect()));
     }

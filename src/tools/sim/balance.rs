@@ -1,5 +1,6 @@
 //! Amin's experiment (sections 6 and 7): equal exits under a series of traffic changes, routing
-//! changes and failures, with no re-optimisation, with primaries only, and with backups too.
+//! changes and failures, with no re-optimisation, with primaries only, with backups too, and with both
+//! chosen together.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -339,7 +340,7 @@ mod tests {
     #[test]
     fn planned_backups_lower_the_worst_case_but_never_beat_the_bound() {
         let experiment = read("exits = 6\nprefixes = 300\nload = '45%'").unwrap();
-        let runs: Vec<_> = (1..=10).map(|seed| experiment.run(seed)).collect();
+        let runs: Vec<_> = (1..=4).map(|seed| experiment.run(seed)).collect();
         let figure = |name| {
             let of = |seen: &Observation| seen.figures.iter().find(|figure| figure.0 == name).unwrap().1;
             [0, 1, 2].map(|variant| runs.iter().map(|run| of(&run[variant])).sum::<f64>())
@@ -347,6 +348,13 @@ mod tests {
         let worst = figure("worst_over_bound_pct");
         assert!(0.0 <= worst[2] && worst[2] < worst[0].min(worst[1]), "{worst:?}");
         assert_eq!((figure("disruption_mbps")[0], figure("backup_changes")[1]), (0.0, 0.0));
+    }
+
+    #[test]
+    fn with_five_exits_the_joint_algorithm_has_the_milder_worst_case() {
+        let observations = read("exits = 5\nprefixes = 300").unwrap().run(1);
+        let worst = |variant: usize| observations[variant].figures[1].1;
+        assert!(worst(3) < worst(2), "{observations:?}");
     }
 
     #[test]

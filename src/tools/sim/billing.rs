@@ -1,6 +1,7 @@
 //! A month of daily cycles and surges on links with commits, and the bill under each way of routing it.
 
 use std::f64::consts::TAU;
+use std::ops::Range;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -9,10 +10,11 @@ use rand::{RngExt, SeedableRng};
 use super::Observation;
 use super::balance::traffic_shares;
 use crate::base::input::document::{Parsed, Section, Value};
+use crate::base::input::values::keywords;
 use crate::base::units::{BitRate, LinkId, Share, Time};
 use crate::config::Load;
 use crate::engine::control::Random;
-use crate::engine::control::balance::{Balancer, Contract, Demand, LinkLoad, Meter, ceilings};
+use crate::engine::control::balance::{Balancer, Contract, Demand, LinkLoad, LoadHistory, Meter, ceilings};
 
 /// Midnight on 1 April 2026, a month of thirty days.
 pub(super) const START: Timestamp = Timestamp::constant(1_775_001_600, 0);
@@ -23,12 +25,37 @@ pub(super) const TURNS_A_DAY: u32 = 1_440;
 /// How far a prefix's rate strays from its level in any minute.
 const FLUCTUATION: f64 = 0.1;
 const WEEKEND_LEVEL: f64 = 0.8;
+/// What growth or decline changes over the month, as a part of the peak.
+const TREND: f64 = 0.4;
+/// A late surge adds this part of all traffic, from this day on.
+const LATE_SURGE: f64 = 0.4;
+const LATE_SURGE_FROM: u32 = 25;
+/// The turns for which a restart stops the daemon: the six busiest hours of a weekday in mid-month.
+const STOPPED: Range<u32> = 15 * TURNS_A_DAY + 13 * 60..15 * TURNS_A_DAY + 19 * 60;
+
+keywords! {
+    /// How a month differs from the daily wave with its surges.
+    pub enum Month {
+        Steady = "steady",
+        /// The daemon has not seen the week before.
+        First = "first",
+        Growth = "growth",
+        Decline = "decline",
+        LateSurge = "late-surge",
+        /// Always at the peak.
+        Flat = "flat",
+        Restart = "restart",
+        /// A restart that loses the state file.
+        LostState = "lost-state",
+    }
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Experiment {
     pub(super) links: Vec<Link>,
     /// The total at a weekday's busiest hour, one for each case.
     pub(super) peaks: Vec<BitRate>,
+    months: Vec<Month>,
     /// The night's total, as a part of the peak.
     trough: Share,
     pub(super) prefixes: usize,
@@ -64,7 +91,24 @@ const VARIANTS: [(Variant, &str); 5] = [
     (Variant::CommitControl, "commit control"),
 ];
 
+impl Month {
+    /// What the daily wave is multiplied by.
+    fn trend(self, turn: u32) -> f64 {
+        let from_middle = f64::from(turn) / f64::from(DAYS * TURNS_A_DAY) - 0.5;
+        match self {
+            Self::Growth => 1.0 + TREND * from_middle,
+            Self::Decline => 1.0 - TREND * from_middle,
+            Self::LateSurge if turn >= LATE_SURGE_FROM * TURNS_A_DAY => 1.0 + LATE_SURGE,
+            _ => 1.0,
+        }
+    }
+}
+
 impl Link {
+    fn bill(&self, meter: &Meter) -> f64 {
+        meter.percentile().unwrap_or_default().0.max(self.commit.0) / 1e6 * self.price
+    }
+
     fn read(value: Value<'_>) -> Parsed<Self> {
         let table = value.section(&["name", "capacity", "commit", "price"])?;
         let link = Self {
@@ -82,13 +126,23 @@ impl Link {
 
 impl super::Experiment for Experiment {
     fn run(&self, seed: u64) -> Vec<Observation> {
-        self.peaks.iter().flat_map(|peak| self.month(*peak, seed)).collect()
+        let cases = self.months.iter().flat_map(|month| self.peaks.iter().map(move |peak| (*month, *peak)));
+        cases.flat_map(|(month, peak)| self.compare(month, peak, seed)).collect()
     }
 }
 
 impl Experiment {
     pub fn read(value: Value<'_>) -> Parsed<Self> {
-        let table = value.section(&["link", "peaks", "trough", "prefixes", "surges", "surge-size", "surge-length"])?;
+        let table = value.section(&[
+            "link",
+            "peaks",
+            "months",
+            "trough",
+            "prefixes",
+            "surges",
+            "surge-size",
+            "surge-length",
+        ])?;
         Self::read_keys(&table)
     }
 
@@ -105,6 +159,7 @@ impl Experiment {
         Ok(Self {
             links,
             peaks: table.require("peaks", "peaks = [\"5Gbit/s\"]")?.list(8, Value::bit_rate)?,
+            months: table.optional("months", |v| v.list(8, Value::keyword))?.unwrap_or(vec![Month::Steady]),
             trough: table.optional("trough", Value::share)?.unwrap_or(Share(0.3)),
             prefixes: table.optional("prefixes", |v| v.integer(3..=2_000))?.unwrap_or(100),
             surges: table.optional("surges", |v| v.integer(0..=100))?.unwrap_or(8),
@@ -115,24 +170,63 @@ impl Experiment {
         })
     }
 
-    fn month(&self, peak: BitRate, seed: u64) -> Vec<Observation> {
+    fn compare(&self, month: Month, peak: BitRate, seed: u64) -> Vec<Observation> {
+        let sites = self.play(month, peak, seed, VARIANTS.map(|(variant, _)| variant), 1);
+        let fixed = sites.iter().find(|site| site.variant == Variant::FixedCommits).map_or(0.0, Site::bill);
+        let case = if month == Month::Steady { format!("peak {peak}") } else { format!("{month}, peak {peak}") };
+        sites.iter().zip(VARIANTS).flat_map(|(site, (_, variant))| site.observations(&case, variant, fixed)).collect()
+    }
+
+    /// The sites at the end of the month, if the loop runs once in `stride` turns.
+    fn play<const N: usize>(
+        &self,
+        month: Month,
+        peak: BitRate,
+        seed: u64,
+        variants: [Variant; N],
+        stride: u32,
+    ) -> [Site<'_>; N] {
         let random = &mut Random::seed_from_u64(seed);
         let shares = traffic_shares(self.prefixes, 20, 0.3, random);
         let homes: Vec<_> = shares.iter().map(|_| LinkId(random.random_range(0..self.links.len() as u8))).collect();
         let surges = self.draw_surges(random);
-        let mut sites = VARIANTS.map(|(variant, _)| Site::new(variant, &self.links, &homes));
+        let history = if month == Month::First { LoadHistory::default() } else { self.week_before(month, peak) };
+        let mut sites = variants.map(|variant| Site::new(variant, &self.links, &homes, history.clone()));
 
         let mut rates = Vec::new();
-        for turn in 0..DAYS * TURNS_A_DAY {
-            let total = peak.0 * (self.daily_level(turn) + self.surge_level(&surges, turn));
+        for turn in (0..DAYS * TURNS_A_DAY).step_by(stride as usize) {
+            let total = peak.0 * (self.wave(month, turn) * month.trend(turn) + self.surge_level(&surges, turn));
             let rate = |share: &f64| BitRate(total * share * (1.0 + random.random_range(-FLUCTUATION..FLUCTUATION)));
             rates.clear();
             rates.extend(shares.iter().map(rate));
+            let is_stopped = matches!(month, Month::Restart | Month::LostState) && STOPPED.contains(&turn);
+            let elapsed = TURN * (turn + stride);
             for site in sites.iter_mut() {
-                site.turn(TURN * (turn + 1), &rates);
+                let loads = site.carry(elapsed, TURN * stride, &rates);
+                if is_stopped {
+                    site.stop(&homes, month == Month::LostState);
+                } else {
+                    site.plan(elapsed, TURN * stride, &loads);
+                }
             }
         }
-        sites.iter().zip(VARIANTS).flat_map(|(site, (_, variant))| site.observations(peak, variant)).collect()
+        sites
+    }
+
+    /// A week without surges, on the level at which the month begins.
+    fn week_before(&self, month: Month, peak: BitRate) -> LoadHistory {
+        const WEEK: u32 = 7 * TURNS_A_DAY;
+        let at_start = month.trend(0);
+        let mut history = LoadHistory::default();
+        for turn in 0..WEEK {
+            let level = self.wave(month, turn) * at_start;
+            history.record(START - TURN * (WEEK - turn - 1), TURN, BitRate(peak.0 * level));
+        }
+        history
+    }
+
+    fn wave(&self, month: Month, turn: u32) -> f64 {
+        if month == Month::Flat { 1.0 } else { self.daily_level(turn) }
     }
 
     /// The turns at which they begin.
@@ -159,13 +253,16 @@ struct Site<'a> {
     links: &'a [Link],
     balancer: Balancer,
     demands: Vec<Demand>,
+    /// The providers' meters, and the daemon's, which miss the time that it is stopped.
+    billed: Vec<Meter>,
     meters: Vec<Meter>,
+    history: LoadHistory,
     /// For each link, the prefixes moved onto it.
     moves: Vec<u32>,
 }
 
 impl<'a> Site<'a> {
-    fn new(variant: Variant, links: &'a [Link], homes: &[LinkId]) -> Self {
+    fn new(variant: Variant, links: &'a [Link], homes: &[LinkId], history: LoadHistory) -> Self {
         let all = LinkId::all(links.len()).collect();
         let demand =
             |home: &LinkId| Demand { rate: BitRate(0.0), primary: *home, backup: None, primaries: all, backups: all };
@@ -176,35 +273,61 @@ impl<'a> Site<'a> {
             // No link fails here, so backups would change nothing.
             balancer: Balancer::new(Load { backups: false, schedule, ..Load::default() }),
             demands: homes.iter().map(demand).collect(),
+            billed: vec![Meter::new(1); links.len()],
             meters: vec![Meter::new(1); links.len()],
+            history,
             moves: vec![0; links.len()],
         }
     }
 
-    /// Carries `rates` for the turn that ends at `elapsed`, then plans the next.
-    fn turn(&mut self, elapsed: Duration, rates: &[BitRate]) {
-        let wall = START + elapsed;
-        let mut loads = [BitRate(0.0); LinkId::LIMIT];
+    /// Carries `rates` for the `span` that ends at `elapsed`, and gives the links' loads.
+    fn carry(&mut self, elapsed: Duration, span: Duration, rates: &[BitRate]) -> Vec<BitRate> {
+        let mut loads = vec![BitRate(0.0); self.links.len()];
         for (demand, rate) in self.demands.iter_mut().zip(rates) {
             demand.rate = *rate;
             loads[demand.primary.index()].0 += rate.0;
         }
-        for ((meter, link), load) in self.meters.iter_mut().zip(self.links).zip(&mut loads) {
+        for ((meter, link), load) in self.billed.iter_mut().zip(self.links).zip(&mut loads) {
             load.0 = load.0.min(link.capacity.0);
-            meter.record(wall, TURN, *load);
+            meter.record(START + elapsed, span, *load);
         }
-        let ceilings =
-            match self.variant {
-                Variant::Bgp => return,
-                Variant::Capacity | Variant::CapacityHourly => self.links.iter().map(|link| link.capacity).collect(),
-                Variant::FixedCommits => self.links.iter().map(|link| link.commit).collect(),
-                Variant::CommitControl => {
-                    let contracts = self.links.iter().zip(&self.meters).zip(loads).map(|((link, meter), load)| {
-                        Contract { capacity: link.capacity, commit: Some(link.commit), price: link.price, meter, load }
-                    });
-                    ceilings(wall, &contracts.collect::<Vec<_>>())
-                }
-            };
+        loads
+    }
+
+    /// The router is back on plain BGP.
+    fn stop(&mut self, homes: &[LinkId], loses_state: bool) {
+        for (demand, home) in self.demands.iter_mut().zip(homes) {
+            demand.primary = *home;
+        }
+        if loses_state {
+            self.meters.fill(Meter::new(1));
+            self.history = LoadHistory::default();
+        }
+    }
+
+    fn control_commits(&mut self, wall: Timestamp, span: Duration, loads: &[BitRate]) -> Vec<BitRate> {
+        for (meter, load) in self.meters.iter_mut().zip(loads) {
+            meter.record(wall, span, *load);
+        }
+        self.history.record(wall, span, BitRate(loads.iter().map(|load| load.0).sum()));
+        let contracts = self.links.iter().zip(&self.meters).zip(loads).map(|((link, meter), load)| Contract {
+            capacity: link.capacity,
+            commit: Some(link.commit),
+            price: link.price,
+            meter,
+            load: *load,
+        });
+        ceilings(wall, &contracts.collect::<Vec<_>>(), &self.history)
+    }
+
+    /// The daemon's turn, on the `loads` of the `span` that ends at `elapsed`.
+    fn plan(&mut self, elapsed: Duration, span: Duration, loads: &[BitRate]) {
+        let ceilings = match self.variant {
+            Variant::Bgp => return,
+            Variant::Capacity | Variant::CapacityHourly => self.links.iter().map(|link| link.capacity).collect(),
+            Variant::FixedCommits => self.links.iter().map(|link| link.commit).collect(),
+            Variant::CommitControl => self.control_commits(START + elapsed, span, loads),
+        };
         let links: Vec<_> =
             ceilings.into_iter().map(|capacity| LinkLoad { capacity, background: BitRate(0.0), up: true }).collect();
         for index in self.balancer.run(Time::ZERO + elapsed, &links, &mut self.demands).primaries {
@@ -212,26 +335,31 @@ impl<'a> Site<'a> {
         }
     }
 
-    /// One for each link, and one with their sums.
-    fn observations(&self, peak: BitRate, variant: &str) -> Vec<Observation> {
+    fn bill(&self) -> f64 {
+        self.links.iter().zip(&self.billed).map(|(link, meter)| link.bill(meter)).sum()
+    }
+
+    /// One for each link, and one with their sums. `fixed` is the bill with the commits as capacities.
+    fn observations(&self, case: &str, variant: &str, fixed: f64) -> Vec<Observation> {
         const FIGURES: [&str; 4] = ["percentile_mbps", "over_commit_mbps", "bill_per_month", "moves_per_day"];
         let row = |((link, meter), moves): ((&Link, &Meter), &u32)| {
             let (percentile, commit) = (meter.percentile().unwrap_or_default().0 / 1e6, link.commit.0 / 1e6);
             let over = (percentile - commit).max(0.0);
-            (
-                format!("link {}", link.name),
-                [percentile, over, (commit + over) * link.price, f64::from(*moves) / f64::from(DAYS)],
-            )
+            (format!("link {}", link.name), [percentile, over, link.bill(meter), f64::from(*moves) / f64::from(DAYS)])
         };
-        let mut rows: Vec<_> = self.links.iter().zip(&self.meters).zip(&self.moves).map(row).collect();
+        let mut rows: Vec<_> = self.links.iter().zip(&self.billed).zip(&self.moves).map(row).collect();
         let sums = std::array::from_fn(|column| rows.iter().map(|(_, figures)| figures[column]).sum());
         rows.push(("all links".to_owned(), sums));
         let observation = |(name, figures): (String, [f64; 4])| Observation {
-            case: format!("peak {peak}, {name}"),
+            case: format!("{case}, {name}"),
             variant: variant.to_owned(),
             figures: FIGURES.into_iter().zip(figures).collect(),
         };
-        rows.into_iter().map(observation).collect()
+        let mut observations: Vec<_> = rows.into_iter().map(observation).collect();
+        if let Some(all) = observations.last_mut().filter(|_| fixed > 0.0) {
+            all.figures.push(("over_commits_as_capacity_pct", (self.bill() / fixed - 1.0) * 100.0));
+        }
+        observations
     }
 }
 
@@ -258,6 +386,24 @@ mod tests {
         };
         assert_eq!(over("commit control"), 0.0);
         assert!(over("commits as capacity") > 10.0);
+    }
+
+    /// The published sites with fewer prefixes and a loop that turns every five minutes, which is quicker.
+    #[test]
+    fn commit_control_saves_where_it_can_and_elsewhere_costs_at_most_two_percent_more() {
+        let excess = |scenario: &str, month, peak| {
+            let document = Document::from_bytes("commit.toml", scenario.as_bytes()).unwrap();
+            let read = |file: Value<'_>| Experiment::read(file.section(&["title", "seeds", "billing"])?.at("billing"));
+            let experiment = Experiment { prefixes: 50, ..document.read(read).unwrap() };
+            let [fixed, controlled] =
+                experiment.play(month, BitRate(peak), 1, [Variant::FixedCommits, Variant::CommitControl], 5);
+            controlled.bill() / fixed.bill() - 1.0
+        };
+        for month in [Month::Growth, Month::LateSurge, Month::Flat, Month::Restart] {
+            let unequal = excess(include_str!("../../../scenarios/commit-months.toml"), month, 8e9);
+            let equal = excess(include_str!("../../../scenarios/commit-one-price.toml"), month, 6.5e9);
+            assert!(unequal < -0.05 && equal < 0.02, "{month}: {unequal} and {equal}");
+        }
     }
 
     #[test]

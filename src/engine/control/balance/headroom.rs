@@ -1,10 +1,17 @@
 //! How full each link is, with every move counted from the moment that it is decided.
 
-use crate::base::units::{BitRate, LinkId, Share};
+use std::time::Duration;
+
+use crate::base::units::{BitRate, LinkId, Share, Time};
 
 /// A move for performance fills a link only to this part of the threshold. The gap keeps the
 /// balancer from having to undo it.
 const FILL_LIMIT: f64 = 0.9;
+/// A link's load has surged when it passes the threshold, or grows by this part of the ceiling between two readings.
+const SURGE: f64 = 0.2;
+/// A surge may build a queue, which makes another link look better to every destination at once. The
+/// balancer gets this long to move just enough of them. As long again passes before it gets another.
+const TIME_TO_RELIEVE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Account {
@@ -14,6 +21,9 @@ struct Account {
     background: BitRate,
     /// The forecasts of the destinations that want this link.
     booked: BitRate,
+    /// At the last reading.
+    utilization: Option<Share>,
+    surged_at: Option<Time>,
 }
 
 #[derive(Debug, Default)]
@@ -31,6 +41,23 @@ impl LinkHeadroom {
     /// A negative rate releases a booking.
     pub fn book(&mut self, link: LinkId, rate: BitRate) {
         self.accounts[link.index()].booked.0 += rate.0;
+    }
+
+    /// Call it once a reading has been set and booked.
+    pub fn note_reading(&mut self, now: Time, link: LinkId) {
+        let utilization = self.utilization(link, BitRate(0.0));
+        let account = &mut self.accounts[link.index()];
+        let Some(before) = account.utilization.replace(utilization) else { return };
+        let has_surged =
+            utilization.0 - before.0 >= SURGE || (before <= self.threshold && utilization > self.threshold);
+        if has_surged && account.surged_at.is_none_or(|at| now - at >= 2 * TIME_TO_RELIEVE) {
+            account.surged_at = Some(now);
+        }
+    }
+
+    /// Until when a path that is merely faster takes no traffic off the link.
+    pub fn awaits_relief(&self, now: Time, link: LinkId) -> Option<Time> {
+        self.accounts[link.index()].surged_at.map(|at| at + TIME_TO_RELIEVE).filter(|until| now < *until)
     }
 
     pub fn ceiling(&self, link: LinkId) -> Option<BitRate> {

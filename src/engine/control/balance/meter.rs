@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::units::BitRate;
 
 const INTERVAL_MS: i64 = 300_000;
-const INTERVALS_A_DAY: usize = 288;
+pub(super) const INTERVALS_A_DAY: usize = 288;
 /// The highest interval in this many is not billed.
 pub const ONE_FREE_IN: usize = 20;
 /// The free intervals of the longest month, and the one that sets the bill. No lower one can matter.
@@ -56,18 +56,23 @@ struct Month {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Interval {
-    number: i64,
+pub(super) struct Interval {
+    pub number: i64,
     bits: u64,
     observed_ms: u64,
 }
 
 impl Interval {
-    fn new(number: i64) -> Self {
+    pub fn new(number: i64) -> Self {
         Self { number, bits: 0, observed_ms: 0 }
     }
 
-    fn average(self) -> u64 {
+    pub fn add(&mut self, millis: u64, rate: BitRate) {
+        self.bits = self.bits.saturating_add((rate.0 * millis as f64 / 1e3).round() as u64);
+        self.observed_ms = self.observed_ms.saturating_add(millis);
+    }
+
+    pub fn average(self) -> u64 {
         (self.bits as f64 * 1e3 / self.observed_ms.max(1) as f64).round() as u64
     }
 }
@@ -77,8 +82,11 @@ impl Interval {
 pub(super) struct Standing {
     /// The commit, or the higher rate that the month will be billed at whatever happens now.
     pub paid: BitRate,
-    /// Free intervals over `paid` that the earlier intervals have left.
+    /// Free intervals over `paid` that the earlier intervals are sure to have left. One that was not
+    /// observed counts as used: without the daemon, nothing kept the link under its commit.
     pub bursts: u32,
+    /// The month's intervals from the present one on.
+    pub remaining: u32,
     /// The present interval is over `paid` so far.
     pub spent: bool,
 }
@@ -145,14 +153,18 @@ impl Meter {
     pub(super) fn standing(&self, wall: Timestamp, commit: BitRate) -> Standing {
         let number = wall.as_millisecond().div_euclid(INTERVAL_MS);
         let Some(month) = self.month.iter().chain(&self.left).find(|month| month.intervals.contains(&number)) else {
-            let remaining = billing_month(self.billing_day, number).map_or(0, |month| month.end - number);
-            return Standing { paid: commit, bursts: (remaining as usize / ONE_FREE_IN) as u32, spent: false };
+            let month = billing_month(self.billing_day, number).unwrap_or(number..number);
+            let bursts = ((month.end - month.start) / ONE_FREE_IN as i64 - (number - month.start)).max(0) as u32;
+            return Standing { paid: commit, bursts, remaining: (month.end - number) as u32, spent: false };
         };
         let (free, ended) = (month.free(number), month.open.number != number);
         let paid = month.highest(free, ended).filter(|billed| *billed > commit).unwrap_or(commit);
+        let observed = usize::from(month.closed) + usize::from(ended);
+        let unobserved = ((number - month.intervals.start) as usize).saturating_sub(observed);
         Standing {
             paid,
-            bursts: free.saturating_sub(month.count_over(paid, ended)) as u32,
+            bursts: (month.length() / ONE_FREE_IN).saturating_sub(month.count_over(paid, ended) + unobserved) as u32,
+            remaining: (month.intervals.end - number) as u32,
             spent: !ended && month.open.average() as f64 > paid.0,
         }
     }
@@ -171,8 +183,7 @@ impl Month {
             self.peaks.truncate(KEPT);
             self.closed = (self.closed + 1).min(self.length() as u16 - 1);
         }
-        self.open.bits = self.open.bits.saturating_add((rate.0 * millis as f64 / 1e3).round() as u64);
-        self.open.observed_ms = self.open.observed_ms.saturating_add(millis);
+        self.open.add(millis, rate);
     }
 
     /// The month's free intervals, if all from `number` on are observed.

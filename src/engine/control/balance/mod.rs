@@ -3,11 +3,14 @@
 mod balancer;
 mod billing;
 mod headroom;
+mod history;
 mod joint;
+mod lag;
 mod link_meter;
 mod meter;
 mod network;
 pub mod objective;
+mod outlook;
 mod search;
 mod strain;
 #[cfg(test)]
@@ -16,6 +19,8 @@ mod tests;
 pub use balancer::Balancer;
 pub use billing::{Contract, ceilings};
 pub use headroom::LinkHeadroom;
+pub use history::LoadHistory;
+pub use lag::ForecastLag;
 pub use link_meter::{LinkMeter, Terms};
 pub use meter::{Meter, ONE_FREE_IN};
 pub use network::{Demand, LinkLoad, Utilization};

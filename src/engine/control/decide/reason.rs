@@ -43,6 +43,8 @@ pub enum Reason {
     Load {
         utilization: Share,
         rate: BitRate,
+        /// The link was over its threshold.
+        is_relief: bool,
     },
     Pinned,
     Drained,
@@ -148,7 +150,11 @@ impl Move {
                 format!("no path meets the bounds and {to} is the least bad ({to}: {new}; {from}: {old})")
             }
             Reason::Tie => format!("BGP's attributes leave a tie and {to} is the best path ({to}: {new})"),
-            Reason::Load { utilization, rate } => {
+            Reason::Load { utilization, rate, is_relief: false } => format!(
+                "{from} is {utilization} full, and taking {rate} off it evens out the load, \
+                 now or when a link fails ({to}: {new})"
+            ),
+            Reason::Load { utilization, rate, is_relief: true } => {
                 format!("{from} is {utilization} full, and this takes {rate} off it ({to}: {new})")
             }
             Reason::Pinned => format!("it is pinned to {to} ({to}: {new})"),

@@ -40,9 +40,10 @@ pub struct LinkChoice {
     failed_over_from: Option<LinkId>,
     /// Boxed, as most destinations never move.
     own_load: Option<Box<OwnLoadWatch>>,
-    /// The forecast of the traffic.
-    rate: BitRate,
-    /// The link in whose load that rate is counted.
+    forecast: BitRate,
+    /// The forecast at the last reading of the links, scaled to their load.
+    at_reading: Option<BitRate>,
+    /// The link in whose load the rate is counted.
     booked_on: Option<LinkId>,
 }
 
@@ -93,20 +94,36 @@ impl LinkChoice {
         }
     }
 
-    pub fn rate(&self) -> BitRate {
-        self.rate
+    pub fn forecast(&self) -> BitRate {
+        self.forecast
     }
 
-    /// Counts the traffic, at this rate, in the load of the wanted link.
-    pub fn book(&mut self, rate: BitRate, headroom: &mut LinkHeadroom) {
+    /// The traffic to plan with. A new forecast counts from the next reading of the links, as their
+    /// background is what the old one left unexplained.
+    pub fn rate(&self) -> BitRate {
+        self.at_reading.unwrap_or(self.forecast)
+    }
+
+    /// Counts the traffic in the load of the wanted link. A forecast of nothing takes effect at once.
+    pub fn book(&mut self, forecast: BitRate, headroom: &mut LinkHeadroom) {
+        let at_reading = self.at_reading.map(|rate| if forecast.0 > 0.0 { rate } else { BitRate(0.0) });
+        self.rebook(forecast, at_reading, headroom);
+    }
+
+    pub fn scale(&mut self, scale: f64, headroom: &mut LinkHeadroom) {
+        self.rebook(self.forecast, Some(BitRate(self.forecast.0 * scale)), headroom);
+    }
+
+    fn rebook(&mut self, forecast: BitRate, at_reading: Option<BitRate>, headroom: &mut LinkHeadroom) {
         if let Some(link) = self.booked_on {
-            headroom.book(link, BitRate(-self.rate.0));
+            headroom.book(link, BitRate(-self.rate().0));
         }
         // Whole numbers add up exactly, so the accounts never drift.
-        self.rate = BitRate(rate.0.round());
+        self.forecast = BitRate(forecast.0.round());
+        self.at_reading = at_reading.map(|rate| BitRate(rate.0.round()));
         self.booked_on = self.wanted();
         if let Some(link) = self.booked_on {
-            headroom.book(link, self.rate);
+            headroom.book(link, self.rate());
         }
     }
 

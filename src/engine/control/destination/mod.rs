@@ -104,7 +104,7 @@ impl Destination {
 
     /// The forecast of its traffic.
     pub fn rate(&self) -> BitRate {
-        self.choice.rate()
+        self.choice.forecast()
     }
 
     /// The host and method on which the links are being compared.
@@ -573,9 +573,16 @@ impl Destination {
     }
 
     /// A move that the balancer asks for.
-    pub(super) fn move_for_load(&mut self, from: LinkId, to: LinkId, now: Time, shared: &mut Shared) -> Move {
+    pub(super) fn move_for_load(
+        &mut self,
+        from: LinkId,
+        to: LinkId,
+        is_relief: bool,
+        now: Time,
+        shared: &mut Shared,
+    ) -> Move {
         let utilization = shared.links.headroom.utilization(from, BitRate(0.0));
-        let reason = Reason::Load { utilization, rate: self.rate() };
+        let reason = Reason::Load { utilization, rate: self.choice.rate(), is_relief };
         self.choice.move_to(to, reason, &mut self.paths, &mut shared.context(now, self.id, &self.policy))
     }
 }

@@ -54,6 +54,10 @@ pub enum Eligibility {
     OwnLoad {
         until: Time,
     },
+    /// The active link's load has surged, and the balancer has the first go at it.
+    AwaitingRelief {
+        until: Time,
+    },
     Outranked,
 }
 
@@ -285,7 +289,14 @@ impl<'a> LinkOptions<'a> {
         }
         let candidates = self.eligible_candidates(now)?;
         let position = candidates.iter().position(|candidate| candidate.link == active)?;
-        Comparison::new(&candidates, self.policy).proposal(position)
+        let (to, reason) = Comparison::new(&candidates, self.policy).proposal(position)?;
+        self.awaits_relief(reason, now).is_none().then_some((to, reason))
+    }
+
+    /// Until when a move for `reason` is left to the balancer. A path that breaks a bound never waits.
+    fn awaits_relief(&self, reason: Reason, now: Time) -> Option<Time> {
+        let active = self.choice.wanted().filter(|_| reason == Reason::BetterPath)?;
+        self.links.headroom.awaits_relief(now, active)
     }
 
     /// Nearly always the active path is sound and no other is much faster, which settles a ranking by cost.
@@ -331,7 +342,10 @@ impl<'a> LinkOptions<'a> {
             return Eligibility::OwnLoad { until };
         }
         let comparison = Comparison::new(&pair, policy);
-        if comparison.proposal(0).is_some() {
+        if let Some((_, reason)) = comparison.proposal(0) {
+            if let Some(until) = self.awaits_relief(reason, now) {
+                return Eligibility::AwaitingRelief { until };
+            }
             return self.choice.damping().delay(now, policy).map_or(Eligibility::Outranked, Eligibility::Delayed);
         }
         match (violation(&quality, policy), violation(&active.quality, policy), policy.switch) {

@@ -59,6 +59,42 @@ fn the_balancer_takes_only_what_it_must_to_a_worse_path_and_the_policy_leaves_it
 }
 
 #[test]
+fn forecasts_that_trail_a_rise_are_scaled_so_that_no_more_leave_than_must() {
+    let mut rig = loaded(&[95.0, 95.0], Policy::default());
+    rig.run(secs(60), steady([30, 90]));
+    for id in DestinationId::all(10) {
+        rig.controller.set_rate(id, BitRate(2e6));
+        rig.controller.scale_rate(id, 5.0);
+    }
+    rig.controller.balance(rig.now, &mut Balancer::new(Load::default()), 2);
+    for forecast in [6e6, 13e6, 1e6] {
+        rig.run(secs(300), steady([30, 90]));
+        for id in DestinationId::all(10) {
+            rig.controller.set_rate(id, BitRate(forecast));
+        }
+        assert_eq!((rig.spread(), rig.moves.len()), ([7, 3], 3));
+    }
+}
+
+#[test]
+fn after_a_surge_a_faster_path_waits_for_the_balancer_but_a_broken_bound_does_not() {
+    let first_move_after = |background: f64, rtt| {
+        let mut rig = loaded(&[200.0, 1_000.0], Policy::default());
+        rig.run(secs(60), steady([10, 30]));
+        rig.controller.note_link_reading(rig.now, A);
+        rig.controller.set_link_load(A, Some(BitRate(200e6)), BitRate(background), Share(0.8));
+        rig.controller.note_link_reading(rig.now, A);
+        let has_moved = |_: &u32| {
+            rig.run(secs(1), steady([rtt, 30]));
+            !rig.moves.is_empty()
+        };
+        (1..120).find(has_moved).unwrap()
+    };
+    let [calm, surged, broken] = [first_move_after(0.0, 90), first_move_after(90e6, 90), first_move_after(90e6, 400)];
+    assert!(calm < 30 && broken < 30 && surged >= 30, "{calm}, {surged}, {broken}");
+}
+
+#[test]
 fn the_balancer_evens_out_paths_that_perform_alike() {
     let mut rig = loaded(&[95.0, 95.0], Policy::default());
     rig.run_balanced([30, 33]);

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::base::testing::seeded;
 use crate::base::units::BitRate;
-use crate::engine::control::balance::{Contract, Meter, ceilings};
+use crate::engine::control::balance::{Contract, LoadHistory, Meter, ceilings};
 
 const INTERVAL: Duration = Duration::from_secs(300);
 /// April has 8,640 intervals, 432 of them free.
@@ -111,8 +111,17 @@ proptest! {
     }
 }
 
+/// A week with `surges` intervals at a total of `surge`, and the rest at `usual`.
+fn week(usual: f64, surges: u32, surge: f64) -> LoadHistory {
+    let mut history = LoadHistory::default();
+    for count in 0..=2_016 {
+        history.record(after(count), INTERVAL, BitRate(if count < surges { surge } else { usual }));
+    }
+    history
+}
+
 /// Three links with a commit of 100 and a capacity of 400, the middle one the cheapest.
-fn plan(wall: Timestamp, meters: [&Meter; 3], loads: [f64; 3]) -> Vec<f64> {
+fn plan_after(history: &LoadHistory, wall: Timestamp, meters: [&Meter; 3], loads: [f64; 3]) -> Vec<f64> {
     let contract = |index: usize| Contract {
         capacity: BitRate(400.0),
         commit: Some(BitRate(100.0)),
@@ -120,7 +129,47 @@ fn plan(wall: Timestamp, meters: [&Meter; 3], loads: [f64; 3]) -> Vec<f64> {
         meter: meters[index],
         load: BitRate(loads[index]),
     };
-    ceilings(wall, &[0, 1, 2].map(contract)).iter().map(|ceiling| ceiling.0.round()).collect()
+    ceilings(wall, &[0, 1, 2].map(contract), history).iter().map(|ceiling| ceiling.0.round()).collect()
+}
+
+/// Surges fill 7 % of the time: more than one link has free, and less than two have.
+fn plan(wall: Timestamp, meters: [&Meter; 3], loads: [f64; 3]) -> Vec<f64> {
+    plan_after(&week(200.0, 140, 380.0), wall, meters, loads)
+}
+
+#[test]
+fn free_intervals_are_kept_for_the_highest_totals_that_are_expected() {
+    let history = week(380.0, 140, 570.0);
+    let meter = Meter::new(1);
+    let meters = [&meter; 3];
+    assert_eq!(plan_after(&history, after(0), meters, [95.0, 190.0, 95.0]), [100.0, 200.0, 100.0]);
+    assert_eq!(plan_after(&history, after(0), meters, [190.0; 3]), [400.0, 200.0, 100.0]);
+}
+
+#[test]
+fn ceilings_stay_at_the_commits_where_headroom_would_cost_more_than_it_saves() {
+    let meter = Meter::new(1);
+    let meters = [&meter; 3];
+    assert_eq!(plan_after(&week(303.0, 0, 0.0), after(0), meters, [101.0; 3]), [100.0; 3]);
+}
+
+#[test]
+fn time_that_the_daemon_did_not_see_may_have_used_up_the_free_intervals() {
+    let watched = meter([0.0; 425]);
+    let stopped = meter([0.0]);
+    assert_eq!(plan(after(425), [&watched; 3], [190.0, 95.0, 95.0]), [400.0, 100.0, 100.0]);
+    assert_eq!(plan(after(425), [&stopped; 3], [190.0, 95.0, 95.0]), [100.0, 200.0, 100.0]);
+}
+
+#[test]
+fn history_keeps_one_week_and_survives_being_stored() {
+    let mut history = week(100.0, 10, 900.0);
+    let stored = |history: &LoadHistory| serde_json::from_value::<LoadHistory>(json!(history)).unwrap();
+    assert_eq!(stored(&history).highest(), BitRate(900.0));
+    for count in 2_017..2_027 {
+        history.record(after(count), INTERVAL, BitRate(100.0));
+    }
+    assert_eq!(stored(&history).highest(), BitRate(100.0));
 }
 
 #[test]
@@ -139,8 +188,12 @@ fn flat_rate_link_is_filled_before_any_burst_and_a_dead_one_offers_nothing() {
         load: BitRate(150.0),
     };
     let dead = Contract { capacity: BitRate(0.0), load: BitRate(0.0), ..metered };
-    assert_eq!(ceilings(after(0), &[metered, Contract { commit: None, ..metered }]), [100.0, 400.0].map(BitRate));
-    assert_eq!(ceilings(after(0), &[metered, dead]), [150.0 / 0.95, 0.0].map(BitRate));
+    let history = week(150.0, 0, 0.0);
+    assert_eq!(
+        ceilings(after(0), &[metered, Contract { commit: None, ..metered }], &history),
+        [100.0, 400.0].map(BitRate)
+    );
+    assert_eq!(ceilings(after(0), &[metered, dead], &history), [100.0, 0.0].map(BitRate));
 }
 
 #[test]
