@@ -390,7 +390,9 @@ impl<'a> LinkOptions<'a> {
             let pair = self.candidates([*link, primary]);
             Comparison::new(&pair, self.policy).is_content_with(0, 1)
         };
-        let as_good: LinkSet = open.iter().filter(performs_as_well).collect();
+        // After a surge, a queue may be all that makes another path look as good.
+        let is_comparable = self.links.headroom.awaits_relief(now, primary).is_none();
+        let as_good: LinkSet = open.iter().filter(|link| is_comparable && performs_as_well(link)).collect();
         let primaries = if self.links.headroom.is_over_threshold(primary) { open } else { as_good };
         let demand = Demand { rate: self.choice.rate(), primary, backup: self.choice.backup(), primaries, backups };
         Some((demand, as_good))
