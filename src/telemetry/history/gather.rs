@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use jiff::Timestamp;
 
 use super::batch::{Batch, LoggedEvent, News, Record};
 use super::episodes::Episodes;
@@ -51,6 +52,7 @@ pub enum Input {
 pub struct Gatherer {
     links: Vec<String>,
     snapshots: u32,
+    last_snapshot_ms: Option<i64>,
     covers: Duration,
     records: BTreeMap<String, Record>,
     tally: Tally,
@@ -123,15 +125,17 @@ impl Gatherer {
         self.episodes.on_snapshot(snapshot, readings);
         self.snapshots += 1;
         let time_ms = snapshot.at.as_millisecond();
+        self.last_snapshot_ms = Some(time_ms);
         if self.snapshots >= SNAPSHOTS_PER_RECORD {
-            return Some(self.close(time_ms));
+            return Some(self.close());
         }
         // Who looks into a fault does so at once, and should not have to wait for the minute to end.
         self.news.incidents = self.episodes.take_changed(false);
         (!self.news.is_empty()).then(|| Batch { time_ms, news: std::mem::take(&mut self.news), ..Batch::default() })
     }
 
-    pub fn close(&mut self, time_ms: i64) -> Batch {
+    pub fn close(&mut self) -> Batch {
+        let time_ms = self.last_snapshot_ms.take().unwrap_or_else(|| Timestamp::now().as_millisecond());
         self.news.incidents = self.episodes.take_changed(true);
         let snapshots = std::mem::take(&mut self.snapshots);
         Batch {

@@ -27,7 +27,7 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::time::Duration;
 
 use batch::{Batch, News};
@@ -111,13 +111,13 @@ fn gather(parcels: &Receiver<Vec<Input>>, batches: &SyncSender<Batch>) {
             keep(&mut unsent, batch);
         }
         while let Some(batch) = unsent.pop_front() {
-            if let Err(std::sync::mpsc::TrySendError::Full(batch)) = batches.try_send(batch) {
+            if let Err(TrySendError::Full(batch)) = batches.try_send(batch) {
                 unsent.push_front(batch);
                 break;
             }
         }
     }
-    for batch in unsent.into_iter().chain([gatherer.close(jiff::Timestamp::now().as_millisecond())]) {
+    for batch in unsent.into_iter().chain([gatherer.close()]) {
         let _ = batches.send(batch);
     }
 }

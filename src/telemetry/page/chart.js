@@ -11,7 +11,7 @@ const TIME_STEPS = [
   ...[1, 2, 7, 14, 30, 90, 365].map(count => count * DAY),
 ];
 // Pixels: the room for a label of time, and the least drag that selects a range.
-const LABEL_WIDTH = 70;
+const LABEL_WIDTH = 56;
 const LEAST_DRAG = 8;
 
 function timeTicks(from, to, width) {

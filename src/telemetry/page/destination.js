@@ -80,7 +80,7 @@ function destinationParts({ status, history, explanation }, prefix) {
   const links = palette(status, history.points);
   return [
     html("p", {}, html("a", { href: address({ prefix: null }) }, "← All destinations")),
-    section("paths", `Paths to ${prefix}`, legend(links, "┆ move", "▒ incident"),
+    section("paths", `Paths to ${prefix}`, legend(links, marked("dim", "┆ move"), marked("dim swatch", "incident")),
       history.problem ? recentChart(history, links) : pathCharts(history, links)),
     explanationSections(explanation),
     !history.problem && tracesSection(prefix, history.traces),

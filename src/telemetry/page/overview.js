@@ -116,11 +116,12 @@ function overviewParts({ status, overview, history }) {
   ];
 }
 
-function gainText(gain) {
+function gainText({ delay_ms, loss, outage_s }) {
+  const way = (saved, better, worse) => (saved > 0 ? better : worse);
   return joined(
-    Math.abs(gain.delay_ms) >= 0.05 && millis(gain.delay_ms),
-    Math.abs(gain.loss) >= 0.0001 && `${percent(gain.loss)} loss`,
-    Math.abs(gain.outage_s) >= 0.5 && `${length(gain.outage_s)} outage`);
+    Math.abs(delay_ms) >= 0.05 && `${millis(Math.abs(delay_ms))} ${way(delay_ms, "faster", "slower")}`,
+    Math.abs(loss) >= 0.0001 && `${percent(Math.abs(loss))} ${way(loss, "less", "more")} loss`,
+    Math.abs(outage_s) >= 0.5 && `${length(Math.abs(outage_s))} ${way(outage_s, "less", "more")} outage`);
 }
 
 function drawList({ status, list }) {

@@ -69,4 +69,4 @@ function palette(status, points) {
 }
 
 const dot = link => html("span", { style: `color: ${link.colour}` }, `● ${link.name}`);
-const legend = (links, ...more) => html("span", { class: "legend" }, links.map(dot), more.map(text => marked("dim", text)));
+const legend = (links, ...more) => html("span", { class: "legend" }, links.map(dot), more);

@@ -2,6 +2,7 @@
 
 mod browser;
 mod dashboard;
+mod incidents;
 mod page;
 
 use std::fs;
