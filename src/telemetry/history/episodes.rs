@@ -53,8 +53,7 @@ struct Episode {
     /// What is down as a whole: the link, or its provider in one family.
     failing: BTreeSet<Option<Family>>,
     last_move_ms: i64,
-    last_trouble_ms: i64,
-    /// It has changed in more than its counts of probes, or in those.
+    /// It has changed in more than its counts and its last trouble, or in those.
     has_news: bool,
     has_counts: bool,
 }
@@ -90,8 +89,7 @@ impl Ailing {
         self.counted.add(own);
         episode.incident.probes.add(own);
         episode.incident.other_probes.add(others);
-        episode.last_trouble_ms = episode.last_trouble_ms.max(time_ms);
-        episode.has_counts = true;
+        episode.on_trouble(time_ms);
     }
 }
 
@@ -105,6 +103,18 @@ impl Episode {
         !self.failing.is_empty() || is_recent && time_ms - self.incident.start_ms <= GATHERING_MS
     }
 
+    fn on_trouble(&mut self, time_ms: i64) {
+        self.incident.last_trouble_ms = self.incident.last_trouble_ms.max(time_ms);
+        self.has_counts = true;
+    }
+
+    /// A provider is trusted again only some time after it answers, so its paths tell the end better.
+    fn on_whole_link_down(&mut self, time_ms: i64) {
+        if self.incident.prefix_count == 0 {
+            self.on_trouble(time_ms);
+        }
+    }
+
     fn note(&mut self, note: String) {
         if self.incident.notes.len() < MOST_NOTES && !self.incident.notes.contains(&note) {
             self.incident.notes.push(note);
@@ -115,7 +125,7 @@ impl Episode {
         let Incident { probes, kind, .. } = self.incident;
         let by_probes = probes.loss().filter(|_| probes.lost >= LOSSES_FOR_A_RATE);
         let kind = by_probes.map_or(kind, |loss| if loss >= LOSS_OF_AN_OUTAGE { Kind::Outage } else { Kind::Loss });
-        Incident { kind, end_ms: self.is_over().then_some(self.last_trouble_ms), ..self.incident.clone() }
+        Incident { kind, end_ms: self.is_over().then_some(self.incident.last_trouble_ms), ..self.incident.clone() }
     }
 }
 
@@ -155,7 +165,6 @@ impl Episodes {
             ailing: 0,
             failing: BTreeSet::new(),
             last_move_ms: time_ms,
-            last_trouble_ms: time_ms,
             has_news: true,
             has_counts: false,
         };
@@ -180,7 +189,7 @@ impl Episodes {
         };
         episode.ailing += 1;
         episode.last_move_ms = time_ms;
-        episode.last_trouble_ms = episode.last_trouble_ms.max(time_ms);
+        episode.on_trouble(time_ms);
         episode.has_news = true;
         let incident = &mut episode.incident;
         if !episode.known.contains(&prefix) {
@@ -208,10 +217,7 @@ impl Episodes {
         let Some(note) = note else {
             for episode in self.followed.values_mut().filter(|episode| episode.incident.link == link) {
                 if episode.failing.remove(&part) {
-                    // A provider is trusted again only some time after it has begun to answer.
-                    if episode.incident.prefix_count == 0 {
-                        episode.last_trouble_ms = time_ms;
-                    }
+                    episode.on_whole_link_down(time_ms);
                     episode.last_move_ms = time_ms;
                     episode.has_news = true;
                 }
@@ -223,6 +229,7 @@ impl Episodes {
         episode.incident.kind = Kind::Outage;
         episode.failing.insert(part);
         episode.note(note);
+        episode.on_trouble(time_ms);
         episode.has_news = true;
     }
 
@@ -268,6 +275,7 @@ impl Episodes {
             !paths.is_empty()
         });
         for episode in self.followed.values_mut().filter(|episode| !episode.failing.is_empty()) {
+            episode.on_whole_link_down(time_ms);
             if column(episode).is_none() {
                 episode.failing.clear();
                 episode.has_news = true;

@@ -47,9 +47,10 @@ pub struct Incident {
     pub kind: Kind,
     /// When it was detected.
     pub start_ms: i64,
-    /// The last sign of trouble. `None` while it goes on.
+    pub last_trouble_ms: i64,
+    /// The same, once it is over.
     pub end_ms: Option<i64>,
-    /// The daemon stopped before the trouble did, and that is the end given.
+    /// The daemon stopped before it saw the end.
     pub cut_short: bool,
     /// False in observe mode, where the moves were only decided.
     pub enforced: bool,
@@ -188,7 +189,7 @@ impl Ticket {
         fact("Detected", &format!("{} UTC", utc(incident.start_ms)))?;
         let end = match incident.end_ms {
             None => "not yet".to_owned(),
-            Some(end) if incident.cut_short => format!("unknown; it went on when watching stopped at {} UTC", utc(end)),
+            Some(end) if incident.cut_short => format!("not before {} UTC; then watching stopped", utc(end)),
             Some(end) => format!("{} UTC, after {}", utc(end), incident.length()),
         };
         fact("Ended", &end)?;

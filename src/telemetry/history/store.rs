@@ -52,8 +52,7 @@ impl Store {
         let db = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
         format::migrate(&db, version)?;
         if is_first {
-            let last_seen = "SELECT end_ms FROM period WHERE tier = 0 ORDER BY id DESC LIMIT 1";
-            let end = format!("max(start_ms, coalesce(({last_seen}), start_ms))");
+            let end = "coalesce(iif(json_valid(facts), facts ->> 'last_trouble_ms', NULL), start_ms)";
             db.execute(&format!("UPDATE incident SET is_cut_short = 1, end_ms = {end} WHERE end_ms IS NULL"), [])?;
         }
         let uptime = db.query_row("SELECT uptime FROM progress", [], |row| row.get(0)).optional()?;
