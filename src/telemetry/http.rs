@@ -2,12 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use axum::Router;
-use axum::body::Bytes;
 use axum::extract::{Path, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
@@ -18,9 +17,9 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc};
 
-use super::recent::Recent;
+use super::served::{Served, WithServed, json, unavailable};
 use super::{Event, Reading, Snapshot, Troubles, metrics, page};
-use crate::api::{self, socket::Call};
+use crate::api::socket::Call;
 
 /// Further ones wait, so that clients cannot use up the daemon's file descriptors.
 const MAX_CLIENTS: usize = 32;
@@ -28,51 +27,7 @@ const MAX_CLIENTS: usize = 32;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// Room for a browser's request, and a bound on each client's memory.
 const MAX_HEADER_BYTES: usize = 16_384;
-/// However many clients ask, the loop is asked for the status no more often than this.
-const STATUS_CACHE_TIME: Duration = Duration::from_secs(1);
-
-type Cached = tokio::sync::Mutex<Option<(Instant, Bytes)>>;
-
-pub(super) struct Shared {
-    /// Held only to add an entry or to copy pointers, so the loop never waits for a client.
-    recent: Mutex<Recent>,
-    status: Cached,
-    brief: Cached,
-    pub history: page::History,
-    caller: mpsc::Sender<Call>,
-    troubles: Arc<Troubles>,
-}
-
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Recent> {
-        self.recent.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn recent(&self) -> Recent {
-        self.lock().clone()
-    }
-
-    /// The loop's answer, as JSON.
-    pub async fn ask(&self, request: api::Request) -> anyhow::Result<String> {
-        let (answer, reply) = api::socket::Answer::channel();
-        let _ = self.caller.send((request, answer)).await;
-        reply.await.context("the daemon gave no answer")?
-    }
-
-    async fn ask_seldom(&self, request: api::Request, cached: &Cached) -> Response {
-        let mut cached = cached.lock().await;
-        if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < STATUS_CACHE_TIME) {
-            return json(body.clone());
-        }
-        let Ok(body) = self.ask(request).await.map(Bytes::from) else {
-            return unavailable("the daemon gave no status");
-        };
-        *cached = Some((Instant::now(), body.clone()));
-        json(body)
-    }
-}
-
-pub struct Server(Arc<Shared>);
+pub struct Server(Arc<Served>);
 
 impl Server {
     pub(super) fn start(
@@ -84,31 +39,24 @@ impl Server {
         let listener =
             std::net::TcpListener::bind(listen).with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
         listener.set_nonblocking(true)?;
-        let shared = Arc::new(Shared {
-            recent: Mutex::default(),
-            status: Cached::default(),
-            brief: Cached::default(),
-            history: page::History::new(history),
-            caller,
-            troubles: Arc::clone(troubles),
-        });
+        let served = Arc::new(Served::new(history, caller, troubles));
         let routes = page::routes()
             .route("/metrics", get(scrape))
             .route("/health", get(health))
-            .route("/status.json", get(status))
-            .route("/brief.json", get(brief))
-            .route("/events.json", get(async |State(shared): WithShared| json(shared.recent().events().to_string())))
-            .route("/rtt", get(async |State(shared): WithShared| json(shared.recent().chart(None).to_string())))
+            .route("/status.json", get(async |State(served): WithServed| served.status().await))
+            .route("/brief.json", get(async |State(served): WithServed| served.brief().await))
+            .route("/events.json", get(async |State(served): WithServed| json(served.recent().events().to_string())))
+            .route("/rtt", get(async |State(served): WithServed| json(served.recent().chart(None).to_string())))
             .route("/rtt/{*prefix}", get(chart))
             .layer(middleware::from_fn_with_state(listen.ip().is_loopback(), check_host))
-            .with_state(Arc::clone(&shared));
+            .with_state(Arc::clone(&served));
         std::thread::Builder::new().name("http".into()).spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             if let Err(error) = runtime.and_then(|runtime| runtime.block_on(serve(listener, routes))) {
                 tracing::error!("cannot serve HTTP on {listen}: {error}");
             }
         })?;
-        Ok(Self(shared))
+        Ok(Self(served))
     }
 
     pub fn on_snapshot(&self, snapshot: Arc<Snapshot>, readings: Arc<Vec<Reading>>) {
@@ -119,8 +67,6 @@ impl Server {
         self.0.lock().on_event(event);
     }
 }
-
-pub(super) type WithShared = State<Arc<Shared>>;
 
 async fn serve(listener: std::net::TcpListener, routes: Router) -> std::io::Result<()> {
     let listener = TcpListener::from_std(listener)?;
@@ -155,24 +101,16 @@ async fn check_host(State(loopback): State<bool>, request: Request, next: Next) 
     next.run(request).await
 }
 
-pub(super) fn json(body: impl IntoResponse) -> Response {
-    ([(header::CONTENT_TYPE, "application/json")], body).into_response()
-}
-
-pub(super) fn unavailable(why: &str) -> Response {
-    (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")).into_response()
-}
-
-async fn scrape(State(shared): WithShared) -> Response {
-    let recent = shared.recent();
-    match recent.snapshots.back().and_then(|now| metrics::render(now, &recent, &shared.troubles).ok()) {
+async fn scrape(State(served): WithServed) -> Response {
+    let recent = served.recent();
+    match recent.snapshots.back().and_then(|now| metrics::render(now, &recent, &served.troubles).ok()) {
         Some(text) => ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text).into_response(),
         None => unavailable("starting"),
     }
 }
 
-async fn health(State(shared): WithShared) -> Response {
-    let last = shared.lock().snapshots.back().cloned();
+async fn health(State(served): WithServed) -> Response {
+    let last = served.lock().snapshots.back().cloned();
     match last {
         None => unavailable("starting"),
         Some(now) if now.taken.elapsed() > 2 * now.covers + Duration::from_secs(5) => {
@@ -184,17 +122,9 @@ async fn health(State(shared): WithShared) -> Response {
     }
 }
 
-async fn status(State(shared): WithShared) -> Response {
-    shared.ask_seldom(api::Request::Status, &shared.status).await
-}
-
-async fn brief(State(shared): WithShared) -> Response {
-    shared.ask_seldom(api::Request::Brief, &shared.brief).await
-}
-
-async fn chart(State(shared): WithShared, Path(prefix): Path<String>) -> Response {
+async fn chart(State(served): WithServed, Path(prefix): Path<String>) -> Response {
     match prefix.parse() {
-        Ok(prefix) => json(shared.recent().chart(Some(prefix)).to_string()),
+        Ok(prefix) => json(served.recent().chart(Some(prefix)).to_string()),
         Err(_) => (StatusCode::BAD_REQUEST, "not a prefix; ask for /rtt/198.18.1.0/24\n").into_response(),
     }
 }

@@ -11,6 +11,7 @@ mod metrics;
 mod page;
 mod reading;
 mod recent;
+mod served;
 mod snapshot;
 pub mod trace;
 

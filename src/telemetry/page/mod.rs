@@ -3,7 +3,6 @@
 mod destinations;
 mod overview;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use axum::Router;
@@ -15,11 +14,10 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tokio::sync::Semaphore;
 
-use super::history::reader::{self, Reader, Span};
+use super::history::reader::{Reader, Span};
 use super::history::{series, totals};
-use super::http::{Shared, WithShared, json, unavailable};
+use super::served::{Served, WithServed, json, unavailable};
 use crate::api::Request;
 
 /// One file, so that it can be saved, and needs no more than a proxy's one path.
@@ -45,34 +43,6 @@ const EVENTS: u32 = 200;
 const INCIDENTS: u32 = 50;
 const TRACES: u32 = 3;
 
-/// Reads the history for one client at a time, so that clients can take no more than one core.
-pub struct History {
-    /// `None` if it is turned off.
-    file: Option<PathBuf>,
-    turn: Arc<Semaphore>,
-}
-
-impl History {
-    pub fn new(file: Option<PathBuf>) -> Self {
-        Self { file, turn: Arc::new(Semaphore::new(1)) }
-    }
-
-    async fn read<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
-    ) -> anyhow::Result<T> {
-        let Some(file) = self.file.clone() else { anyhow::bail!("the history is turned off") };
-        // The reader holds the turn, and not the client, who may be gone before it is done.
-        let turn = Arc::clone(&self.turn).acquire_owned().await?;
-        let work = move || {
-            let outcome = reader::read(&file, read);
-            drop(turn);
-            outcome
-        };
-        tokio::task::spawn_blocking(work).await?
-    }
-}
-
 /// Milliseconds since 1970, or if negative, before now. The server's clock decides, as a browser's may be wrong.
 #[derive(Deserialize)]
 struct When {
@@ -90,7 +60,7 @@ impl When {
     }
 }
 
-pub fn routes() -> Router<Arc<Shared>> {
+pub fn routes() -> Router<Arc<Served>> {
     Router::new()
         .route("/", get(async || ([(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY)], Html(PAGE))))
         .route("/overview.json", get(overview))
@@ -104,24 +74,24 @@ fn answer(value: &impl Serialize) -> Response {
     serde_json::to_string(value).map_or_else(|error| unavailable(&error.to_string()), json)
 }
 
-async fn overview(State(shared): WithShared) -> Response {
-    let recent = shared.recent();
-    let open = shared.history.read(|reader| reader.open_incidents(INCIDENTS)).await;
+async fn overview(State(served): WithServed) -> Response {
+    let recent = served.recent();
+    let open = served.read_history(|reader| reader.open_incidents(INCIDENTS)).await;
     answer(&overview::of(recent.snapshots.back().map(Arc::as_ref), open.unwrap_or_default()))
 }
 
-async fn destinations(State(shared): WithShared, when: Query<When>, asked: Query<destinations::Asked>) -> Response {
+async fn destinations(State(served): WithServed, when: Query<When>, asked: Query<destinations::Asked>) -> Response {
     let span = when.span();
-    let recent = shared.recent();
+    let recent = served.recent();
     let read = move |reader: &Reader| Ok((totals::of_destinations(reader, &span)?, reader.link_names().clone()));
     // Without a history the list still shows the present.
-    let (totals, names) = shared.history.read(read).await.unwrap_or_default();
+    let (totals, names) = served.read_history(read).await.unwrap_or_default();
     let links = recent.snapshots.back().iter().flat_map(|now| &now.links).map(|link| link.name.clone()).collect();
     let sources = destinations::Sources { readings: &recent.readings, links, totals, names };
     answer(&sources.list(&asked))
 }
 
-async fn history(State(shared): WithShared, when: Query<When>) -> Response {
+async fn history(State(served): WithServed, when: Query<When>) -> Response {
     let span = when.span();
     let prefix = when.prefix;
     let read = move |reader: &Reader| {
@@ -142,16 +112,16 @@ async fn history(State(shared): WithShared, when: Query<When>) -> Response {
             "traces": traces,
         }))
     };
-    shared.history.read(read).await.map_or_else(|error| unavailable(&format!("{error:#}")), |found| answer(&found))
+    served.read_history(read).await.map_or_else(|error| unavailable(&format!("{error:#}")), |found| answer(&found))
 }
 
-async fn explain(State(shared): WithShared, Path(prefix): Path<IpNet>) -> Response {
-    let explanation = shared.ask(Request::Explain { prefix }).await;
+async fn explain(State(served): WithServed, Path(prefix): Path<IpNet>) -> Response {
+    let explanation = served.ask(Request::Explain { prefix }).await;
     explanation.map_or_else(|error| (StatusCode::NOT_FOUND, format!("{error:#}\n")).into_response(), json)
 }
 
-async fn ticket(State(shared): WithShared, Path(id): Path<i64>) -> Response {
-    match shared.history.read(move |reader| reader.ticket(id)).await {
+async fn ticket(State(served): WithServed, Path(id): Path<i64>) -> Response {
+    match served.read_history(move |reader| reader.ticket(id)).await {
         Ok(Some(ticket)) => ([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], ticket.to_string()).into_response(),
         Ok(None) => (StatusCode::NOT_FOUND, format!("there is no incident {id}\n")).into_response(),
         Err(error) => unavailable(&format!("{error:#}")),
