@@ -80,6 +80,15 @@ pub fn raise_thread_share() {
     }
 }
 
+/// Makes the calling thread yield to the others of its process, which then get about nine times its
+/// share of a busy core. An older unit's sandbox refuses that, and nothing changes.
+pub fn lower_thread_share() {
+    // SAFETY: it takes no pointer. On Linux it concerns the calling thread alone.
+    unsafe {
+        libc::nice(10);
+    }
+}
+
 /// Gives `work` a socket that surge-ping owns, and shows only as a raw descriptor.
 pub fn with_socket(
     socket: &surge_ping::AsyncSocket,

@@ -20,6 +20,7 @@ use tokio::sync::{Semaphore, mpsc};
 use super::served::{Served, WithServed, json, unavailable};
 use super::{Event, Reading, Snapshot, Troubles, metrics, page};
 use crate::api::socket::Call;
+use crate::net::sys;
 
 /// Further ones wait, so that clients cannot use up the daemon's file descriptors.
 const MAX_CLIENTS: usize = 32;
@@ -51,7 +52,9 @@ impl Server {
             .layer(middleware::from_fn_with_state(listen.ip().is_loopback(), check_host))
             .with_state(Arc::clone(&served));
         std::thread::Builder::new().name("http".into()).spawn(move || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            // Those threads read the history. This one shares a lock with the loop, and must not lag with it.
+            let mut builder = tokio::runtime::Builder::new_current_thread();
+            let runtime = builder.on_thread_start(sys::lower_thread_share).enable_all().build();
             if let Err(error) = runtime.and_then(|runtime| runtime.block_on(serve(listener, routes))) {
                 tracing::error!("cannot serve HTTP on {listen}: {error}");
             }

@@ -38,6 +38,7 @@ use tracing::{error, info, warn};
 
 use super::Troubles;
 use crate::config::monitoring::History;
+use crate::net::sys;
 
 pub const FILE: &str = "history.sqlite";
 /// Inputs are handed over this many at a time, or with a snapshot, so that the thread seldom wakes.
@@ -70,6 +71,7 @@ impl Writer {
         let store = Store { path: directory.join(FILE), settings };
         let troubles = Arc::clone(troubles);
         std::thread::Builder::new().name("history".into()).spawn(move || {
+            sys::lower_thread_share();
             write(&store, &batches, &troubles);
             drop(running);
         })?;
