@@ -12,6 +12,9 @@ const SURGE: f64 = 0.2;
 /// A surge may build a queue, which makes another link look better to every destination at once. The
 /// balancer gets this long to move just enough of them. As long again passes before it gets another.
 const TIME_TO_RELIEVE: Duration = Duration::from_secs(30);
+/// For this long after a surge, one low reading is not taken for room: the senders or the exporter may
+/// only have paused. The highest reading of the last one or two times to relieve counts instead.
+const WARY_AFTER_SURGE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Account {
@@ -24,6 +27,9 @@ struct Account {
     /// At the last reading.
     utilization: Option<Share>,
     surged_at: Option<Time>,
+    /// The highest readings before and since `peaks_turned_at`.
+    peaks: [f64; 2],
+    peaks_turned_at: Time,
 }
 
 #[derive(Debug, Default)]
@@ -47,6 +53,11 @@ impl LinkHeadroom {
     pub fn note_reading(&mut self, now: Time, link: LinkId) {
         let utilization = self.utilization(link, BitRate(0.0));
         let account = &mut self.accounts[link.index()];
+        if now - account.peaks_turned_at >= TIME_TO_RELIEVE {
+            account.peaks = [account.peaks[1], 0.0];
+            account.peaks_turned_at = now;
+        }
+        account.peaks[1] = account.peaks[1].max(utilization.0);
         let Some(before) = account.utilization.replace(utilization) else { return };
         let has_surged =
             utilization.0 - before.0 >= SURGE || (before <= self.threshold && utilization > self.threshold);
@@ -58,6 +69,16 @@ impl LinkHeadroom {
     /// Until when a path that is merely faster takes no traffic off the link.
     pub fn awaits_relief(&self, now: Time, link: LinkId) -> Option<Time> {
         self.accounts[link.index()].surged_at.map(|at| at + TIME_TO_RELIEVE).filter(|until| now < *until)
+    }
+
+    /// How far the last reading of a link that has surged is below its recent ones.
+    pub fn dip(&self, now: Time, link: LinkId) -> BitRate {
+        let account = &self.accounts[link.index()];
+        let is_wary = account.surged_at.is_some_and(|at| now - at < WARY_AFTER_SURGE);
+        let Some((latest, ceiling)) = account.utilization.zip(account.ceiling).filter(|_| is_wary) else {
+            return BitRate(0.0);
+        };
+        BitRate((account.peaks[0].max(account.peaks[1]) - latest.0) * ceiling.0)
     }
 
     pub fn ceiling(&self, link: LinkId) -> Option<BitRate> {

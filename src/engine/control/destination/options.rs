@@ -290,13 +290,19 @@ impl<'a> LinkOptions<'a> {
         let candidates = self.eligible_candidates(now)?;
         let position = candidates.iter().position(|candidate| candidate.link == active)?;
         let (to, reason) = Comparison::new(&candidates, self.policy).proposal(position)?;
-        self.awaits_relief(reason, now).is_none().then_some((to, reason))
+        self.load_hindrance(to, reason, now).is_none().then_some((to, reason))
     }
 
-    /// Until when a move for `reason` is left to the balancer. A path that breaks a bound never waits.
-    fn awaits_relief(&self, reason: Reason, now: Time) -> Option<Time> {
+    /// Why a move for `reason` waits for the loads to settle. One off a path that breaks a bound never does.
+    fn load_hindrance(&self, to: LinkId, reason: Reason, now: Time) -> Option<Eligibility> {
         let active = self.choice.wanted().filter(|_| reason == Reason::BetterPath)?;
-        self.links.headroom.awaits_relief(now, active)
+        let headroom = &self.links.headroom;
+        if let Some(until) = headroom.awaits_relief(now, active) {
+            return Some(Eligibility::AwaitingRelief { until });
+        }
+        let needed = BitRate(self.choice.rate().0 + headroom.dip(now, to).0);
+        let utilization = headroom.utilization(to, needed);
+        (!headroom.admits(active, to, needed)).then_some(Eligibility::NoRoom { utilization })
     }
 
     /// Nearly always the active path is sound and no other is much faster, which settles a ranking by cost.
@@ -343,8 +349,8 @@ impl<'a> LinkOptions<'a> {
         }
         let comparison = Comparison::new(&pair, policy);
         if let Some((_, reason)) = comparison.proposal(0) {
-            if let Some(until) = self.awaits_relief(reason, now) {
-                return Eligibility::AwaitingRelief { until };
+            if let Some(hindrance) = self.load_hindrance(link, reason, now) {
+                return hindrance;
             }
             return self.choice.damping().delay(now, policy).map_or(Eligibility::Outranked, Eligibility::Delayed);
         }

@@ -77,6 +77,30 @@ fn forecasts_that_trail_a_rise_are_scaled_so_that_no_more_leave_than_must() {
 }
 
 #[test]
+fn a_relieved_link_takes_traffic_back_after_a_lasting_fall_but_not_after_one_low_reading() {
+    let mut rig = loaded(&[1_000.0, 95.0], Policy::default());
+    let mut balancer = Balancer::new(Load::default());
+    let mut read = |rig: &mut Rig, readings: u32, rate: f64| {
+        for _ in 0..readings {
+            for id in DestinationId::all(10) {
+                rig.controller.set_rate(id, BitRate(rate));
+            }
+            rig.controller.note_link_reading(rig.now, B);
+            rig.controller.balance(rig.now, &mut balancer, 2);
+            rig.run(secs(10), steady([90, 30]));
+        }
+        rig.spread::<2>()[0]
+    };
+    read(&mut rig, 12, 1e6);
+    assert_eq!(read(&mut rig, 18, 10e6), 3);
+    let moves = rig.reasons().len();
+    read(&mut rig, 1, 5e6);
+    read(&mut rig, 1, 10e6);
+    assert_eq!(rig.reasons().len(), moves);
+    assert_eq!(read(&mut rig, 7, 5e6), 0);
+}
+
+#[test]
 fn after_a_surge_a_faster_path_waits_for_the_balancer_but_a_broken_bound_does_not() {
     let first_move_after = |background: f64, rtt| {
         let mut rig = loaded(&[200.0, 1_000.0], Policy::default());
