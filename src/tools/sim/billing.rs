@@ -143,9 +143,12 @@ impl Experiment {
             "surge-size",
             "surge-length",
         ])?;
-        Self::read_keys(&table)
+        let steady = Self::read_keys(&table)?;
+        let months = table.optional("months", |v| v.list(8, Value::keyword))?;
+        Ok(Self { months: months.unwrap_or(steady.months), ..steady })
     }
 
+    /// The keys that the inbound experiment has too.
     pub(super) fn read_keys(table: &Section<'_>) -> Parsed<Self> {
         let mut names = Vec::new();
         let links = table.require("link", "a `link` table for each provider")?.list(LinkId::LIMIT, |v| {
@@ -159,7 +162,7 @@ impl Experiment {
         Ok(Self {
             links,
             peaks: table.require("peaks", "peaks = [\"5Gbit/s\"]")?.list(8, Value::bit_rate)?,
-            months: table.optional("months", |v| v.list(8, Value::keyword))?.unwrap_or(vec![Month::Steady]),
+            months: vec![Month::Steady],
             trough: table.optional("trough", Value::share)?.unwrap_or(Share(0.3)),
             prefixes: table.optional("prefixes", |v| v.integer(3..=2_000))?.unwrap_or(100),
             surges: table.optional("surges", |v| v.integer(0..=100))?.unwrap_or(8),
