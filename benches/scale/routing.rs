@@ -11,6 +11,19 @@ use routepilot::lab::{Lab, Software, wait_until};
 use super::feed::{self, GROUP_SIZE};
 use super::site::{PATIENCE, Site, percentile, target};
 
+/// Moves are written with the next snapshot.
+const UNTIL_RECORDED: Duration = Duration::from_secs(12);
+
+/// Each move's prefix and time. They come from the history, as the log lists only the first of an incident.
+fn moves(site: &Site) -> Result<Vec<(String, SystemTime)>> {
+    std::thread::sleep(UNTIL_RECORDED);
+    let db = rusqlite::Connection::open(site.lab.path("run/state/history.sqlite"))?;
+    let mut query = db.prepare("SELECT prefix, time_ms FROM event WHERE fields ->> 'event' = 'move'")?;
+    let time = |time_ms: i64| SystemTime::UNIX_EPOCH + Duration::from_millis(time_ms.unsigned_abs());
+    let moves = query.query_map([], |row| Ok((row.get(0)?, time(row.get(1)?))))?;
+    Ok(moves.collect::<Result<_, _>>()?)
+}
+
 /// Thirty destinations, from their provider's black hole until the last UPDATE.
 pub fn churn() -> Result<()> {
     let site = Site::new()?;
@@ -38,7 +51,7 @@ pub fn churn() -> Result<()> {
         (busy, churner.join().unwrap_or(0))
     });
     let busy = busy?;
-    let moves = running.daemon.moves().len();
+    let moves = moves(&site)?.len().cast_signed();
     let sessions = running.daemon.process.log().matches("established").count();
     println!(
         "failover while the table loads and is replaced {loads} times: {busy:.0} ms, x{:.2} of {idle:.0} ms when idle",
@@ -82,16 +95,13 @@ pub fn outage() -> Result<()> {
         took = wait_until("all have moved", PATIENCE, || running.feed.heard.lock().unwrap().len() >= COUNT as usize)?;
         Ok(())
     })?;
-    // A verdict is logged in the turn of the loop that reaches it, and `delayed` tells of long turns.
+    // A verdict is dated in the turn of the loop that reaches it, and `delayed` tells of long turns.
     let written: HashMap<String, SystemTime> =
         running.feed.heard.lock().unwrap().iter().map(|(to, at)| (format!("{to}/32"), *at)).collect();
-    let lag = |line: &str| {
-        let words: Vec<&str> = line.split_whitespace().collect();
-        let verdict = SystemTime::from(words[0].parse::<jiff::Timestamp>().ok()?);
-        Some(written.get(*words.get(3)?)?.duration_since(verdict).unwrap_or_default().as_secs_f64() * 1e3)
+    let lag = |(prefix, verdict): (String, SystemTime)| {
+        Some(written.get(&prefix)?.duration_since(verdict).unwrap_or_default().as_secs_f64() * 1e3)
     };
-    let mut lags: Vec<f64> =
-        running.daemon.process.log().lines().filter(|line| line.contains(" moved ")).filter_map(lag).collect();
+    let mut lags: Vec<f64> = moves(&site)?.into_iter().filter_map(lag).collect();
     ensure!(lags.len() == COUNT as usize, "{} moves", lags.len());
     let median = percentile(&mut lags, 0.5);
     let worst = percentile(&mut lags, 1.0);
